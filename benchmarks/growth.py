@@ -1,0 +1,83 @@
+"""Growth rates of many states over many horizons."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import food_chain
+from .harness import Entry, Job
+
+TAUS = np.arange(1.0, 43)
+CHECKED_ROWS = 12
+
+
+class Sampled:
+    """Converts to a few rows of states and rates, but only once the clock has stopped."""
+
+    def __init__(self, states: Any, rates: Any) -> None:
+        self.states, self.rates = states, rates
+        rates[0].block_until_ready()
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        rows = np.linspace(0, len(self.states) - len(TAUS) - 1, CHECKED_ROWS).astype(int)
+        return np.hstack([np.asarray(part)[rows] for part in (self.states, *self.rates)])
+
+
+def ours(states: int) -> Callable[[], Sampled]:
+    import jaxperturb as jp
+
+    s, ts = jp.scenarios.get("hastings_powell_chaos"), np.arange(states + len(TAUS), dtype=float)
+
+    def run() -> Sampled:
+        lin = jp.linearize(s.model, s.x0, ts)
+        rates = jp.growth_rates(lin, TAUS)
+        return Sampled(lin.states, (rates.min, rates.median, rates.max))
+
+    return run
+
+
+def plain_diffrax() -> Callable[[], Sampled]:
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    def later(x: Any) -> Any:
+        return food_chain.diffrax_states(
+            x, TAUS, diffrax.Tsit5(), 1e-8, adjoint=diffrax.ForwardMode()
+        )
+
+    @jax.jit
+    def solve(x0: Any) -> Any:
+        states = food_chain.diffrax_states(x0, np.arange(2000.0), diffrax.Tsit5(), 1e-8)
+        values = jnp.linalg.svd(jax.vmap(jax.jacfwd(later))(states), compute_uv=False)
+        sizes = values[..., -1], jnp.sqrt(jnp.mean(values**2, -1)), values[..., 0]
+        return states, [jnp.log(size) / TAUS for size in sizes]
+
+    return lambda: Sampled(*solve(food_chain.X0))
+
+
+def error(result: np.ndarray) -> float:
+    """Chaos parts any two long trajectories, so each is checked from its own states."""
+    worst = 0.0
+    for row in result:
+        columns = [food_chain.exact(row[:3] + 1e-20j * e, TAUS).imag * 1e20 for e in np.eye(3)]
+        values = np.linalg.svd(np.stack(columns, -1), compute_uv=False)
+        exact = np.log([values[:, -1], np.sqrt(np.mean(values**2, 1)), values[:, 0]]) / TAUS
+        worst = max(worst, np.abs(exact.ravel() - row[3:]).max())
+    return worst
+
+
+JOBS = [
+    Job(
+        "growth",
+        "Growth rates, 2,000 states × 42 horizons",
+        [
+            Entry("`linearize` + `growth_rates`", partial(ours, 2000)),
+            Entry("`vmap(jacfwd(diffeqsolve))` + SVD", plain_diffrax),
+            Entry("ours at 20,000 states", partial(ours, 20_000)),
+        ],
+        error,
+    )
+]

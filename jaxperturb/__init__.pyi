@@ -1,0 +1,29 @@
+from . import models as models
+from . import plot as plot
+from . import scenarios as scenarios
+from ._support.errors import DataError as DataError
+from ._support.errors import ReliabilityWarning as ReliabilityWarning
+from ._support.errors import SolveError as SolveError
+from .data.reader import read_series as read_series
+from .data.series import TimeSeries as TimeSeries
+from .dynamics.solver import Solver as Solver
+from .dynamics.tangent import linearize as linearize
+from .dynamics.tangent import linearize_along as linearize_along
+from .dynamics.trajectory import Trajectory as Trajectory
+from .dynamics.trajectory import simulate as simulate
+from .inference.skill import ForecastSkill as ForecastSkill
+from .inference.smap.estimator import SMap as SMap
+from .inference.smap.fit import SMapFit as SMapFit
+from .inference.smap.tuning import Tuning as Tuning
+from .inference.smap.tuning import tune as tune
+from .linearization.core import Linearization as Linearization
+from .metrics.directions import ExtremePulses as ExtremePulses
+from .metrics.directions import extreme_pulses as extreme_pulses
+from .metrics.growth import GrowthRates as GrowthRates
+from .metrics.growth import growth_rates as growth_rates
+from .metrics.proxies import GrowthProxies as GrowthProxies
+from .metrics.proxies import growth_proxies as growth_proxies
+from .models.base import Flow as Flow
+from .models.base import Map as Map
+
+__version__: str

@@ -1,0 +1,38 @@
+"""Batched kernels for small matrices.
+
+Matrix axes come first and batch axes last, `(S, S, *batch)`, so that each matrix entry is a
+contiguous vector and the arithmetic vectorises across the batch. Large matrices go to BLAS and
+LAPACK instead.
+"""
+
+from .exponential import scaled_expm
+from .inverse import invert, invert_positive
+from .products import (
+    batch_first,
+    batch_last,
+    diagonal,
+    identity,
+    largest,
+    matmul,
+    normalize,
+    total,
+    transpose,
+)
+from .spectra import top_eigenvalue, top_eigenvector
+
+__all__ = [
+    "batch_first",
+    "batch_last",
+    "diagonal",
+    "identity",
+    "invert",
+    "invert_positive",
+    "largest",
+    "matmul",
+    "normalize",
+    "scaled_expm",
+    "top_eigenvalue",
+    "top_eigenvector",
+    "total",
+    "transpose",
+]

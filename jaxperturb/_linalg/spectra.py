@@ -1,0 +1,67 @@
+"""The leading eigenvalue and eigenvector of batch-last symmetric matrices."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .products import batch_first, batch_last, matmul, total, transpose
+
+
+def _top_of_two(a: Array) -> Array:
+    half_gap = (a[0, 0] - a[1, 1]) / 2
+    return (a[0, 0] + a[1, 1]) / 2 + jnp.sqrt(half_gap**2 + a[0, 1] ** 2)
+
+
+def _top_of_three(a: Array) -> Array:
+    """The trigonometric solution of the cubic (Smith 1961), without the slow cos and arccos."""
+    mean = (a[0, 0] + a[1, 1] + a[2, 2]) / 3
+    entries = [a[0, 0] - mean, a[1, 1] - mean, a[2, 2] - mean, a[0, 1], a[0, 2], a[1, 2]]
+    x, y, z, xy, xz, yz = entries
+    spread = jnp.sqrt((x**2 + y**2 + z**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6)
+    inverse = 1 / jnp.where(spread > 0, spread, 1)
+    x, y, z, xy, xz, yz = (entry * inverse for entry in entries)
+    determinant = x * (y * z - yz**2) - xy * (xy * z - yz * xz) + xz * (xy * yz - y * xz)
+    # The root is 1 + u with u * sqrt(3 + u) = s, which is well conditioned for all s in [0, 2].
+    s = jnp.sqrt(jnp.clip(2 + determinant, 0, 4))
+    u = s * (0.57735 + s * (-0.05134 + s * 0.00635))
+    for _ in range(2):
+        u = (u**2 + 2 * s * jnp.sqrt(3 + u)) / (6 + 3 * u)
+    return mean + spread * (1 + u)
+
+
+@jax.custom_jvp
+def top_eigenvalue(a: Float[Array, "S S *batch"]) -> Float[Array, " *batch"]:
+    """The largest eigenvalue. At a tie, the derivative follows one of the tied eigenvalues."""
+    if len(a) <= 3:
+        return (lambda a: a[0, 0], _top_of_two, _top_of_three)[len(a) - 1](a)
+    return jnp.linalg.eigvalsh(batch_first(a))[..., -1]
+
+
+@top_eigenvalue.defjvp
+def _top_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (a,), (da,) = primals, tangents
+    vector = top_eigenvector(a)
+    return top_eigenvalue(a), total(vector[:, None] * vector[None] * da, 2)
+
+
+def _eigenbasis(a: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors as columns, each with its largest entry positive."""
+    values, vectors = jnp.linalg.eigh(batch_first(a))
+    peaks = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(-2)[..., None, :], -2)
+    return jnp.moveaxis(values, -1, 0), batch_last(vectors * jnp.sign(peaks))
+
+
+@jax.custom_jvp
+def top_eigenvector(a: Float[Array, "S S *batch"]) -> Float[Array, "S *batch"]:
+    """The leading unit eigenvector. Unlike `eigh`'s, its derivative is finite at any tie."""
+    return _eigenbasis(a)[1][:, -1]
+
+
+@top_eigenvector.defjvp
+def _top_eigenvector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = _eigenbasis(primals[0])
+    top, gaps = vectors[:, -1:], values[-1] - values
+    apart = gaps > 8 * jnp.finfo(gaps.dtype).eps * jnp.abs(values[-1])
+    weights = jnp.where(apart, 1 / jnp.where(apart, gaps, 1), 0)
+    coupling = matmul(transpose(vectors), matmul(tangents[0], top))
+    return top[:, 0], matmul(vectors, coupling * weights[:, None])[:, 0]

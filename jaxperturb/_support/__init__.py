@@ -1,0 +1,1 @@
+"""Argument checks, result formatting and JAX plumbing. Knows no ecology."""

@@ -1,0 +1,103 @@
+"""Precision, conversion and masking of arrays."""
+
+import functools
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike
+
+from .errors import warn
+
+Tree = TypeVar("Tree")
+
+
+@functools.cache
+def _warn_about_float32() -> None:
+    warn(
+        "jaxperturb is running in float32, so expect about four correct digits. For float64, start "
+        'your program with: import jax; jax.config.update("jax_enable_x64", True)'
+    )
+
+
+def float_dtype() -> np.dtype:
+    """The widest float that JAX is set to use."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    return float(np.finfo(float_dtype()).eps)
+
+
+def by_precision(double: float, single: float) -> float:
+    return double if float_dtype() == np.float64 else single
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None while JAX is tracing it."""
+    return None if is_traced(value) else np.asarray(value)
+
+
+def as_float(value: Any, name: str = "the value") -> Array:
+    """Convert to the working float type, leaving known values known under `jit`."""
+    if float_dtype() != np.float64:
+        _warn_about_float32()
+    if is_traced(value):
+        return jnp.asarray(value, float_dtype())
+    if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
+        return value
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        host = np.asarray(value, float_dtype())
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a real number or a rectangular array of them, got {value!r:.80}"
+        ) from None
+    return constant(host)
+
+
+def constant(value: ArrayLike) -> Array:
+    """A JAX array whose value stays known under `jit`, so that it can still be checked."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)
+
+
+def floats_to_arrays(tree: Tree) -> Tree:
+    """Turn Python floats into arrays, so that a new value does not mean a new compilation."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float):
+            return np.asarray(leaf, float_dtype())
+        return as_float(leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def nan_unless(keep: ArrayLike, tree: Tree) -> Tree:
+    """NaN wherever `keep` is false; no gradient flows back from those places."""
+    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.nan), tree)
+
+
+def safe_log(x: Array) -> Array:
+    """log(x), with -inf and a zero derivative at zero."""
+    zero = x == 0
+    return jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, x)))
+
+
+def safe_sqrt(x: Array) -> Array:
+    """sqrt(x), with a zero derivative at zero."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def number(mask: Array) -> Array:
+    """A boolean or integer array in the working float type."""
+    return jnp.asarray(mask).astype(float_dtype())

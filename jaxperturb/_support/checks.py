@@ -1,0 +1,110 @@
+"""Argument checks. Shapes are always checked; values only when they are not being traced."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+
+from .arrays import as_float, epsilon, known
+
+
+def array(value: Any, name: str, shape: Sequence[int | str], *, allow_nan: bool = False) -> Array:
+    """A finite float array. In `shape`, a letter stands for any size, the same each time."""
+    result = as_float(value, name)
+    sizes: dict[str, int] = {}
+    fits = result.ndim == len(shape) and all(
+        size > 0 and size == (sizes.setdefault(want, size) if isinstance(want, str) else want)
+        for size, want in zip(result.shape, shape, strict=True)
+    )
+    if not fits:
+        wanted = ", ".join(map(str, shape)) + ("," if len(shape) == 1 else "")
+        raise ValueError(f"{name} must have shape ({wanted}), got {result.shape}")
+    host = known(result)
+    if host is not None:
+        bad = np.isinf(host) if allow_nan else ~np.isfinite(host)
+        if bad.any():
+            place = tuple(np.argwhere(bad)[0].tolist())
+            label = f"{name}{list(place)}" if place else "it"
+            raise ValueError(f"{name} must be finite, but {label} is {host[place]}")
+    return result
+
+
+def times(value: Any, name: str = "ts") -> Array:
+    ts = array(value, name, ["T"])
+    host = known(ts)
+    if host is not None and (np.diff(host) <= 0).any():
+        i = int(np.argmax(np.diff(host) <= 0))
+        raise ValueError(
+            f"{name} must increase strictly, but {name}[{i}] = {host[i]:g} is followed by "
+            f"{host[i + 1]:g}; sort the times and remove repeats"
+        )
+    return ts
+
+
+def in_range(
+    value: Any, name: str, low: float = 0, high: float = np.inf, *, strict: bool = False
+) -> None:
+    """Require finite values from `low` to `high`; `strict` leaves the ends out."""
+    host = known(value)
+    if host is None:
+        return
+    if host.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must be a number, got {value!r:.80}")
+    inside = (host > low) & (host < high) if strict else (host >= low) & (host <= high)
+    inside &= np.isfinite(host)
+    if not inside.all():
+        if np.isinf(high):
+            wanted = f"finite and {'above' if strict else 'at least'} {low:g}"
+        else:
+            wanted = f"{'strictly ' if strict else ''}between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be {wanted}, got {host[~inside].flat[0]:g}")
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    host = known(value)
+    if host is None or host.ndim or host.dtype.kind not in "iu" or host < minimum:
+        raise ValueError(f"{name} must be a plain integer of at least {minimum}, got {value!r:.80}")
+    return int(host)
+
+
+def one_of(value: Any, name: str, options: Iterable[str]) -> None:
+    options = list(options)
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def covariance(value: Any, name: str, size: int) -> Array:
+    """A symmetric positive semidefinite matrix."""
+    matrix = array(value, name, [size, size])
+    host = known(matrix)
+    if host is None:
+        return matrix
+    # Judged as a correlation matrix, so that a species in small units is not overlooked.
+    spread = np.sqrt(np.abs(np.diag(host)))
+    spread = np.where(spread > 0, spread, 1)
+    scaled = host / spread / spread[:, None]
+    tolerance = size * epsilon() ** 0.6
+    if np.abs(scaled - scaled.T).max() > tolerance:
+        raise ValueError(f"{name} must be symmetric; use (C + C.T) / 2")
+    if np.linalg.eigvalsh(scaled)[0] < -tolerance:
+        raise ValueError(
+            f"{name} must be positive semidefinite, but it has the eigenvalue "
+            f"{np.linalg.eigvalsh(host)[0]:.3g}; no random vector has such a covariance"
+        )
+    return matrix
+
+
+def names(
+    value: Iterable[Any] | None, size: int, name: str = "species", prefix: str = "x"
+) -> tuple[str, ...]:
+    """`size` distinct names; x1, x2, ... when none are given."""
+    if value is None:
+        return tuple(f"{prefix}{i + 1}" for i in range(size))
+    result = (value,) if isinstance(value, str) else tuple(map(str, value))
+    if len(result) != size:
+        raise ValueError(f"{name} must hold {size} names, one per column, got {len(result)}")
+    if len(set(result)) != size:
+        repeated = next(item for item in result if result.count(item) > 1)
+        raise ValueError(f"{name} must be distinct, but {repeated!r} is repeated")
+    return result

@@ -1,0 +1,19 @@
+"""The `jaxperturb` command."""
+
+import sys
+from collections.abc import Sequence
+
+from .arguments import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    # Imported only now, so that --help and usage errors do not wait for JAX.
+    from . import commands
+
+    try:
+        commands.run(arguments)
+    except commands.USER_ERRORS as error:
+        print(f"jaxperturb: {error}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,1 @@
+"""Solvers, trajectories, attractors and pulse ensembles."""

@@ -1,0 +1,150 @@
+"""The default Diffrax solver and step controller.
+
+The method is Gragg's smoothed midpoint rule with Richardson extrapolation (Hairer, Nørsett and
+Wanner 1993, section II.9). A Runge-Kutta method of the same order takes fewer slopes, but it has
+to store and recombine all of them, which XLA compiles slowly and runs slowly. Here each slope is
+used once, in a short loop. The benchmarks compare the two.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._support.arrays import epsilon
+
+
+def shortest_step() -> float:
+    """The fraction of an interval at which a solve gives up."""
+    return 4 * epsilon()
+
+
+def _weights(substeps: range) -> np.ndarray:
+    """Weights that extrapolate results in the squared substep size to zero."""
+    return np.array([math.prod(n**2 / (n**2 - m**2) for m in substeps if m != n) for n in substeps])
+
+
+def _add(y: Any, factor: Array, change: Any) -> Any:
+    return jax.tree.map(lambda a, b: a + factor * b, y, change)
+
+
+class ExtrapolatedMidpoint(diffrax.AbstractSolver):
+    """An explicit method of order 2 · `columns`. Its `args` is a `System`, which judges the error.
+
+    The error that it reports is the factor by which the step was too long.
+    """
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
+    columns: int = eqx.field(static=True)
+    reversible: bool = eqx.field(static=True)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def _repeat(self, times: Array, body: Callable, start: Any) -> Any:
+        if not self.reversible:
+            return jax.lax.fori_loop(0, times, body, start)
+
+        # Reverse mode needs a loop of fixed length.
+        def maybe(carry: Any, index: Array) -> tuple[Any, None]:
+            return jax.lax.cond(index < times, body, lambda _, same: same, index, carry), None
+
+        return jax.lax.scan(maybe, start, jnp.arange(self.columns))[0]
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        step = t1 - t0
+
+        # Saving the model's intermediate values costs reverse mode more than recomputing them.
+        @jax.jit
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def rate(t: Array, y: Any) -> Any:
+            return args.rate(t, y)
+
+        first_slope = rate(t0, y0)
+
+        def column(sums: Any, inputs: Any) -> tuple[Any, None]:
+            pairs, weight, error_weight = inputs
+            h = step / (2 * pairs.astype(step.dtype))
+
+            def leapfrog(done: Array, carry: Any) -> Any:
+                even, odd, _ = carry
+                t = t0 + 2 * h * jnp.asarray(done + 1, step.dtype)
+                even = _add(even, 2 * h, rate(t - h, odd))
+                return even, _add(odd, 2 * h, rate(t, even)), odd
+
+            odd = _add(y0, h, first_slope)
+            change = jax.tree.map(
+                lambda start, at, after, before: (2 * at + after + before) / 4 - start,
+                y0,
+                *self._repeat(pairs, leapfrog, (y0, odd, odd)),
+            )
+            return (_add(sums[0], weight, change), _add(sums[1], error_weight, change)), None
+
+        substeps = range(2, 2 * self.columns + 1, 2)
+        weights = _weights(substeps)
+        error_weights = weights - np.append(0, _weights(substeps[1:]))
+        table = jnp.arange(1, self.columns + 1), jnp.asarray(weights), jnp.asarray(error_weights)
+        (y1, error), _ = jax.lax.scan(column, (y0, jax.tree.map(jnp.zeros_like, y0)), table)
+        y1, relative = args.review(y0, y1, error, step)
+        excess = jax.lax.stop_gradient(relative / args.rtol) ** (1 / (2 * self.columns - 1))
+        return y1, excess, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+class EvenStepController(diffrax.AbstractStepSizeController):
+    """Error control that splits what is left of [0, 1] evenly, so no step is a sliver."""
+
+    first_step: Array
+
+    def wrap(self, direction: Any) -> "EvenStepController":
+        return self
+
+    def _next(self, t: Array, step: Array) -> Array:
+        pieces = jnp.ceil((1 - t) / step)
+        return jnp.where(pieces > 1, t + (1 - t) / pieces, 1)
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
+    ) -> Any:
+        step = jax.lax.stop_gradient(self.first_step)
+        return self._next(t0, step), step
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        excess, taken = jax.lax.stop_gradient((y_error, t1 - t0))
+        accept = excess <= 1
+        step = taken * jnp.clip(0.9 / excess, 0.1, 5)
+        t = jnp.where(accept, t1, t0)
+        results = diffrax.RESULTS
+        stalled = (step < shortest_step()) & (t < 1)
+        result = results.where(stalled, results.dt_min_reached, results.successful)
+        return accept, t, self._next(t, step), False, step, result

@@ -1,0 +1,168 @@
+"""`linearize`: a model's local dynamics along a trajectory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from .. import _linalg as la
+from .._support import checks
+from .._support.arrays import floats_to_arrays, nan_unless
+from .._support.results import Labels
+from ..linearization import Linearization, Propagators, even_spacing, per_row_products
+from ..models.base import Map, Model, check_model, species_of
+from .autodiff import Status, differentiable, forward_if_few
+from .field import Field
+from .solver import Solver, SolverLike, as_solver
+from .states import flow_states
+from .trajectory import iteration_counts, map_orbit, raise_if_failed
+from .variational import flow_propagators
+
+
+def _package(field: Field, ts: Array, states: Array, steps: Propagators, status: Status) -> Any:
+    motion, jacobians = jax.vmap(field.with_jacobian)(ts, states)
+    return steps.only_where(status.ok), nan_unless(status.ok, (states, jacobians, motion)), status
+
+
+def _map_steps(field: Field, ts: Array, states: Array) -> Propagators:
+    jacobians = jax.vmap(field.with_jacobian)(ts, states)[1]
+    return Propagators.from_matrices(la.batch_last(jacobians), jnp.ones_like(ts)).take(slice(-1))
+
+
+def _flow_steps(
+    field: Field, ts: Array, states: Array, valid: Array, solver: Solver
+) -> tuple[Propagators, Array]:
+    if len(ts) == 1:
+        return _map_steps(field, ts, states), jnp.array(True)
+    steps, _, ok = flow_propagators(field, states[:-1], ts[:-1], jnp.diff(ts), valid, solver)
+    return steps, ok
+
+
+def _flow_from_start(arguments: Any) -> tuple[Array, Propagators, Status]:
+    field, _, ts, solver = arguments
+    states, status = differentiable(arguments, solve=flow_states)
+    steps, ok = _flow_steps(field, ts, states, jnp.full(len(ts) - 1, status.ok), solver)
+    return states, steps, Status(status.ok & ok, status.detail)
+
+
+@eqx.filter_jit
+def _from_start(model: Model, x0: Array, ts: Array, solver: Solver, counts: Any, last: int) -> Any:
+    field = Field.trace(model, x0)
+    if counts is None:
+        flow = forward_if_few((field, x0, ts, solver), function=_flow_from_start)
+        return _package(field, ts, *flow)
+    orbit, status = map_orbit(field, x0, ts, counts, last)
+    steps = _map_steps(field, ts[0] + jnp.arange(last + 1, dtype=ts.dtype), orbit)
+    if last >= len(ts):
+        lengths = jnp.zeros(last + 1, counts.dtype).at[counts[:-1]].set(jnp.diff(counts))
+        steps = per_row_products(steps, lengths, last).take(counts[:-1])
+    return _package(field, ts, orbit[counts], steps, status)
+
+
+@eqx.filter_jit
+def _from_states(model: Model, states: Array, ts: Array, linked: Array, solver: Solver) -> Any:
+    present = jnp.isfinite(states).all(1)
+    states = jnp.where(present[:, None], states, states[jnp.argmax(present)])
+    field, valid = Field.trace(model, states[0]), linked & present[:-1]
+    if isinstance(model, Map):
+        valid &= jnp.abs(jnp.diff(ts) - 1) <= 1e-4
+        steps, ok = _map_steps(field, ts, states).only_where(valid), jnp.array(True)
+    else:
+        steps, ok = _flow_steps(field, ts, states, valid, solver)
+    steps, (states, jacobians, motion), status = _package(field, ts, states, steps, Status(ok, -1))
+    states, motion = nan_unless(present[:, None], (states, motion))
+    return steps, (states, nan_unless(present[:, None, None], jacobians), motion), status
+
+
+def _assemble(model: Model, parts: Any, labels: Labels, spacing: float | None) -> Linearization:
+    steps, (states, jacobians, motion), status = parts
+    raise_if_failed(status, labels.ts)
+    discrete = isinstance(model, Map)
+    return Linearization(
+        steps,
+        states,
+        jacobians,
+        status.ok,
+        "discrete" if discrete else "continuous",
+        spacing,
+        motion,
+        jacobian_interval=1.0 if discrete else None,
+        labels=labels,
+    )
+
+
+def linearize(
+    model: Model,
+    x0: ArrayLike,
+    ts: ArrayLike,
+    *,
+    solver: SolverLike = None,
+    species: Sequence[str] | None = None,
+) -> Linearization:
+    """Run a model from `x0` and find how small displacements move between the times `ts`.
+
+    The trajectory is integrated once. The propagators of all intervals then follow in parallel,
+    from dΦ/dt = JΦ with error control on Φ, so the times may be as far apart as you like.
+
+    Args:
+        model: A `Flow`, or a `Map`, whose times must be whole numbers apart.
+        x0: The state at `ts[0]`, (S,).
+        ts: Increasing times, (T,).
+        solver: A `Solver`, or any adaptive Diffrax solver.
+        species: Names, if the model has none.
+
+    Raises:
+        SolveError: If the solve fails in a plain call. Under `jit` or `vmap`, see `.ok`.
+    """
+    check_model(model)
+    x0, ts = checks.array(x0, "x0", ["S"]), checks.times(ts)
+    labels = Labels(ts, species_of(model, len(x0), species))
+    counts = iteration_counts(model, ts)
+    last = 0 if counts is None else int(counts[-1])
+    parts = _from_start(floats_to_arrays(model), x0, ts, as_solver(solver), counts, last)
+    return _assemble(model, parts, labels, even_spacing(ts))
+
+
+def linearize_along(
+    model: Model,
+    states: ArrayLike,
+    ts: ArrayLike,
+    *,
+    solver: SolverLike = None,
+    species: Sequence[str] | None = None,
+) -> Linearization:
+    """Linearize at given states, such as observations or a noisy simulation.
+
+    Each step is the model's exact propagator from one of the states to the next time.
+
+    Args:
+        model: A `Flow` or `Map`. For a map, times more than 1 apart are gaps.
+        states: One state per time, (T, S). A row that holds NaN is a gap.
+        ts: Increasing times, (T,).
+        solver: A `Solver`, or any adaptive Diffrax solver.
+        species: Names, if the model has none.
+    """
+    check_model(model)
+    ts = checks.times(ts)
+    iteration_counts(model, ts)
+    states = checks.array(states, "states", [len(ts), "S"], allow_nan=True)
+    labels = Labels(ts, species_of(model, states.shape[1], species))
+    spacing = 1.0 if isinstance(model, Map) else even_spacing(ts)
+    linked = jnp.ones(len(ts) - 1, bool)
+    return along_rows(model, states, labels, linked, spacing, as_solver(solver))
+
+
+def along_rows(
+    model: Model,
+    states: Array,
+    labels: Labels,
+    linked: Array,
+    spacing: float | None,
+    solver: Solver,
+) -> Linearization:
+    """`linearize_along` for rows of which only the `linked` ones lead to the next."""
+    parts = _from_states(floats_to_arrays(model), states, labels.ts, linked, solver)
+    return _assemble(model, parts, labels, spacing)

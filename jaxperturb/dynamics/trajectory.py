@@ -1,0 +1,138 @@
+"""`simulate`: a model's states at given times."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._support import checks
+from .._support.arrays import as_float, floats_to_arrays, known, nan_unless
+from .._support.errors import SolveError
+from .._support.results import Labels, SeriesResult, tidy
+from ..models.base import Map, Model, check_model, species_of
+from .autodiff import Status, differentiable
+from .field import Field
+from .solver import Solver, SolverLike, as_solver
+from .states import flow_states, map_states, noisy_flow_states
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Trajectory(SeriesResult):
+    """A simulated series.
+
+    Attributes:
+        states: The state at each of `ts`, (T, S).
+        ok: False if the solve failed under `jit` or `vmap`; `states` is then NaN.
+    """
+
+    states: Float[Array, "T S"]
+    ok: Bool[Array, ""]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time and one column per species."""
+        columns = np.moveaxis(np.asarray(self.states), -1, 0)
+        return tidy([self.labels.rows()], dict(zip(self.species, columns, strict=True)))
+
+
+def iteration_counts(model: Model, ts: Array) -> np.ndarray | None:
+    """For a map, the iterations from the first time to each time; None for a flow."""
+    if not isinstance(model, Map):
+        return None
+    host = known(ts)
+    if host is None:
+        return np.arange(len(ts))
+    counts = np.round(host - host[0])
+    if np.abs(host - host[0] - counts).max() > 1e-4:
+        raise ValueError(
+            "a Map moves one time unit per iteration, so ts must be whole numbers apart; "
+            "use jnp.arange(n)"
+        )
+    return counts.astype(int)
+
+
+def map_orbit(
+    field: Field, x0: Array, ts: Array, counts: Array, last: int, noise: Any = None, key: Any = None
+) -> tuple[Array, Status]:
+    """Every iterate up to the `last`. The status fails if traced times were not as assumed."""
+    orbit, status = map_states(field, x0, ts[0], last, noise, key)
+    as_assumed = (jnp.abs(ts - ts[0] - counts.astype(ts.dtype)) <= 1e-4).all()
+    return orbit, Status(status.ok & as_assumed, jnp.sum(counts <= status.detail) - 1)
+
+
+def raise_if_failed(status: Status, ts: Array) -> None:
+    ok = known(status.ok)
+    if ok is None or ok:
+        return
+    reached, times = known(status.detail), known(ts)
+    place = ""
+    if reached is not None and times is not None and 0 <= reached < len(times) - 1:
+        place = f" between t = {times[reached]:g} and t = {times[reached + 1]:g}"
+    raise SolveError(
+        f"the solve failed{place}: the model blew up, returned NaN, or needed more than max_steps. "
+        "If it is stiff, pass solver=diffrax.Kvaerno5(); for a very long interval, add output "
+        "times or pass solver=jp.Solver(max_steps=...)"
+    )
+
+
+@eqx.filter_jit
+def _simulate(
+    model: Model, x0: Array, ts: Array, solver: Solver, counts: Any, last: int, noise: Any, key: Any
+) -> tuple[Array, Status]:
+    field = Field.trace(model, x0)
+    if counts is not None:
+        orbit, status = map_orbit(field, x0, ts, counts, last, noise, key)
+        states = orbit[counts]
+    elif noise is None:
+        states, status = differentiable((field, x0, ts, solver), solve=flow_states)
+    else:
+        arguments = (field, x0, ts, solver, noise, jr.key_data(key))
+        states, status = differentiable(arguments, solve=noisy_flow_states)
+    return nan_unless(status.ok, states), status
+
+
+def simulate(
+    model: Model,
+    x0: ArrayLike,
+    ts: ArrayLike,
+    *,
+    noise: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
+    solver: SolverLike = None,
+    species: Sequence[str] | None = None,
+) -> Trajectory:
+    """Run a model from `x0` at `ts[0]`.
+
+    Args:
+        model: A `Flow`, or a `Map`, whose times must be whole numbers apart.
+        x0: The starting state, (S,).
+        ts: Increasing output times, (T,).
+        noise: σ, one number or one per species, for the Itô equation dx = f dt + σ x dW. It keeps
+            abundances positive. A map's result is multiplied by lognormal noise of mean 1.
+        key: A `jax.random.key`, needed with `noise`.
+        solver: A `Solver`, or any adaptive Diffrax solver.
+        species: Names, if the model has none.
+
+    Raises:
+        SolveError: If the solve fails in a plain call. Under `jit` or `vmap`, see `.ok`.
+    """
+    check_model(model)
+    x0, ts = checks.array(x0, "x0", ["S"]), checks.times(ts)
+    labels = Labels(ts, species_of(model, len(x0), species))
+    if (noise is None) != (key is None):
+        raise ValueError("noise and key go together: pass both noise= and key=jax.random.key(0)")
+    if noise is not None:
+        noise = as_float(noise, "noise")
+        checks.in_range(checks.array(noise, "noise", [len(x0)] if noise.ndim else []), "noise")
+    counts = iteration_counts(model, ts)
+    last = 0 if counts is None else int(counts[-1])
+    states, status = _simulate(
+        floats_to_arrays(model), x0, ts, as_solver(solver), counts, last, noise, key
+    )
+    raise_if_failed(status, ts)
+    return Trajectory(states, status.ok, labels=labels)

@@ -1,0 +1,105 @@
+"""The propagators of many intervals of a flow, integrated side by side."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+from .._support import chunks
+from ..linearization import Propagators
+from .autodiff import Pass, Status, differentiable
+from .field import Field
+from .solver import Solver, System, integrate, relative_error
+
+PROPAGATOR_RTOL = 1e-8
+_CHUNK_FLOATS = 6000
+
+
+class _Variational(System):
+    """x, Φ and Φ's inverse transpose for L intervals, side by side.
+
+    y is (x, pair, logs), where `logs` holds the log scales of the pair and log det Φ. The pair is
+    rescaled at every solver step, so an interval of any length is in effect subdivided.
+    """
+
+    field: Field
+    start: Float[Array, " L"]
+    duration: Float[Array, " L"]
+    floor: Float[Array, "S 1"]
+    # A user's method has no hook between steps, and for a stiff model the inverse would overflow
+    # within one. There the growth is taken out continuously instead.
+    self_scaling: bool
+
+    def rate(self, t: Array, y: Any) -> Any:
+        x, pair, _ = y
+        now = self.start + t * self.duration
+        velocity, jacobian = jax.vmap(self.field.with_jacobian, (0, -1), -1)(now, x)
+        jacobian = jacobian * self.duration
+        forward = la.matmul(jacobian, pair[:, :, 0])
+        change = jnp.stack([forward, -la.matmul(la.transpose(jacobian), pair[:, :, 1])], 2)
+        growth = jnp.zeros_like(pair[0, 0])
+        if self.self_scaling:
+            growth = la.total(pair * change, 2) / la.total(pair * pair, 2)
+            change = change - growth * pair
+        trace = la.total(la.diagonal(jacobian))
+        return velocity * self.duration, change, jnp.concatenate([growth, trace[None]])
+
+    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
+        x, pair, logs = y1
+        pair, log_factor = la.normalize(pair)
+        logs = logs + jnp.concatenate([log_factor, jnp.zeros_like(logs[:1])])
+        in_state = la.largest(relative_error(y0[0], x, error[0], self.floor))
+        in_pair = la.largest(jnp.abs(error[1]), 2) * jnp.exp(-log_factor) + 0 * log_factor
+        worst = jnp.maximum(in_state, la.largest(in_pair))
+        return (x, pair, logs), jax.lax.stop_gradient(jnp.max(worst))
+
+
+def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
+    field, (x, start, duration), floor, solver, first_step = arguments
+    rtol = solver.tolerance(PROPAGATOR_RTOL)
+    duration = jnp.where(run.worth_solving, duration, 0)
+    system = _Variational(rtol, field, start, duration, floor[:, None], solver.method is not None)
+    size, lanes = x.shape
+    y0 = (x, la.identity(jnp.zeros((size, size, 2, lanes))), jnp.zeros((3, lanes)))
+    y1, step, ok = integrate(
+        system, y0, solver, run, first_step=first_step, size=jnp.minimum(jnp.max(jnp.abs(x)), 1)
+    )
+    ok &= jnp.isfinite(y1[1]).all() & jnp.isfinite(y1[2]).all()
+    y1 = jax.tree.map(lambda end, start: jnp.where(ok, end, start), y1, y0)
+    return y1, Status(ok, jnp.where(ok, jnp.minimum(step, 1), 1))
+
+
+def flow_propagators(
+    field: Field,
+    states: Float[Array, "N S"],
+    start: Float[Array, " N"],
+    duration: Float[Array, " N"],
+    valid: Bool[Array, " N"],
+    solver: Solver,
+) -> tuple[Propagators, Float[Array, "N S"], Bool[Array, ""]]:
+    """The propagator and end state of each valid interval, and whether all were solved."""
+    count, size = states.shape
+    floor = solver.floor(field.negligible(start[0], states[0]), solver.tolerance(PROPAGATOR_RTOL))
+    lanes = (states.T, start, jnp.where(valid, duration, 0))
+
+    def solve(step: Array, chunk: Any) -> tuple[Array, Any]:
+        y, status = differentiable((field, chunk, floor, solver, step), solve=_solve_chunk)
+        return status.detail, (y, status.ok)
+
+    if solver.method is None:
+        width = chunks.chunk_size(count, 2 * size**2 + size, _CHUNK_FLOATS)
+        _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), chunks.split(lanes, width))
+    else:
+        # An implicit method would couple the lanes in one huge linear solve.
+        width = chunks.chunk_size(count, (2 * size**2 + size) ** 2, 100 * _CHUNK_FLOATS)
+        _, (y, ok) = jax.lax.map(
+            lambda lane: solve(jnp.ones(()), lane), chunks.split(lanes, 1), batch_size=width
+        )
+    ends, pair, logs = chunks.join(y, count)
+    pair, log_factor = la.normalize(pair)
+    steps = Propagators(
+        pair, logs[:2] + log_factor, logs[2], duration, valid & ok.all(), jnp.zeros_like(valid)
+    )
+    return steps, ends.T, ok.all()

@@ -1,0 +1,1 @@
+"""Local dynamics estimated from time series."""

@@ -1,0 +1,49 @@
+"""One-step forecast skill, scored alike for every estimator."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support.arrays import nan_unless, number, safe_sqrt
+from .._support.results import Result, tidy
+from ..data.series import TimeSeries
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ForecastSkill(Result):
+    """How well each species' next abundance is predicted; all shapes are (S,).
+
+    Attributes:
+        rmse: The root mean squared error, in the series' units.
+        r2: 1 − MSE/variance. At 0 or below, the mean does as well.
+        r2_persistence: The same score for repeating the last value.
+    """
+
+    rmse: Float[Array, " S"]
+    r2: Float[Array, " S"]
+    r2_persistence: Float[Array, " S"]
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per species."""
+        columns = {"rmse": self.rmse, "r2": self.r2, "r2_persistence": self.r2_persistence}
+        return tidy([{"species": self.species}], columns)
+
+
+@eqx.filter_jit
+def forecast_skill(series: TimeSeries, predictions: Float[Array, "T S"]) -> ForecastSkill:
+    """Row t of `predictions` is for row t + 1; NaN rows are not scored."""
+    parts = jnp.stack([series.values[:-1], series.values[1:], predictions[:-1]])
+    scored = jnp.isfinite(parts).all(0) & series.linked[:, None]
+    last, observed, predicted = jnp.where(scored, parts, 0)
+
+    def mean(values: Array) -> Array:
+        return jnp.where(scored, values, 0).sum(0) / jnp.maximum(number(scored).sum(0), 1)
+
+    variance, error = mean((observed - mean(observed)) ** 2), mean((predicted - observed) ** 2)
+    scores = safe_sqrt(error), 1 - error / variance, 1 - mean((last - observed) ** 2) / variance
+    return ForecastSkill(*nan_unless(scored.any(0), scores), series.species)

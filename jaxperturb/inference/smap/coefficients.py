@@ -1,0 +1,57 @@
+"""Local fits put back into the units of the series."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._support.arrays import nan_unless
+from ...data.series import TimeSeries
+from .library import Library, as_abundance, build_library, focal_rows, spans
+from .regression import Candidates, local_fits
+from .settings import Settings
+
+
+class Estimates(NamedTuple):
+    coefficients: Float[Array, "F S S*lags"]
+    covariate_coefficients: Float[Array, "F S C"]
+    intercept: Float[Array, "F S"]
+    fitted: Float[Array, "F S"]
+    predictions: Float[Array, "F S"]
+    determined: Bool[Array, " F"]
+    present: Bool[Array, " F"]
+
+
+def estimate_at(
+    settings: Settings,
+    series: TimeSeries,
+    library: Library,
+    choice: Candidates,
+    rows: Int[Array, " F"],
+) -> Estimates:
+    focal = focal_rows(settings, library, rows)
+    fit = jax.tree.map(lambda leaf: leaf[0], local_fits(settings, library, focal, choice))
+    present = fit.fitted_at_all & library.complete[rows]
+    slopes = fit.slopes.T * library.y_scale[:, None] / library.x_scale
+    fitted = fit.fitted.T * library.y_scale + library.y_mean
+    predictors = focal.x.T * library.x_scale + library.x_mean
+    intercept = fitted - (slopes * predictors[:, None]).sum(-1)
+    state = jnp.nan_to_num(series.values[rows])
+    predictions = as_abundance(settings, fitted, state, spans(series)[rows])
+    slopes = nan_unless(present[:, None, None], slopes)
+    size = len(series.species) * settings.lags
+    return Estimates(
+        slopes[..., :size],
+        slopes[..., size:],
+        *nan_unless(present[:, None], (intercept, fitted, predictions)),
+        determined=fit.determined & present,
+        present=present,
+    )
+
+
+@eqx.filter_jit
+def estimate(settings: Settings, series: TimeSeries, choice: Candidates) -> Estimates:
+    library = build_library(settings, series)
+    return estimate_at(settings, series, library, choice, jnp.arange(len(series)))

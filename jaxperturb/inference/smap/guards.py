@@ -1,0 +1,98 @@
+"""Refusals and warnings for series that an S-map cannot fit soundly."""
+
+import numpy as np
+
+from ..._support import checks
+from ..._support.arrays import known
+from ..._support.errors import DataError, warn
+from ...data.series import TimeSeries
+from .settings import Settings
+
+# Predictors count as collinear when some combination keeps less than this share of their spread.
+_COLLINEAR = 1e-3
+
+
+def not_positive(series: TimeSeries) -> str | None:
+    """Words for the first value that has no logarithm, if there is one."""
+    values = known(series.values)
+    if values is None or not (values <= 0).any():
+        return None
+    row, column = np.argwhere(values <= 0)[0]
+    ts = known(series.ts)
+    place = f"row {row}" if ts is None else f"time {ts[row]:g}"
+    return f"{series.species[column]!r} is {values[row, column]:g} at {place}"
+
+
+def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> None:
+    if not isinstance(series, TimeSeries):
+        raise TypeError(
+            f"expected a TimeSeries, got {type(series).__name__}; make one with "
+            "jp.TimeSeries(ts, values) or jp.read_series(...)"
+        )
+    series.check_varies()
+    if settings.length_scales is not None:
+        checks.array(settings.length_scales, "length_scales", [len(series.species)])
+    if settings.response != "growth" and not series.even:
+        raise DataError(
+            f"the {settings.response!r} response needs evenly spaced samples, and these are "
+            "uneven; use response='growth', which takes them as they are, or series.resample()"
+        )
+    if settings.response != "abundance" and (cause := not_positive(series)):
+        raise DataError(
+            f"the {settings.response!r} response takes logarithms, but {cause}; zeros and negative "
+            "values need response='abundance', or set them to NaN if they are missing"
+        )
+    values, covariates, linked = (
+        known(series.values),
+        known(series.covariates),
+        known(series.linked),
+    )
+    if values is not None and covariates is not None and linked is not None:
+        _check_pairs(settings, series, np.hstack([values, covariates]), linked, penalised)
+
+
+def _check_pairs(
+    settings: Settings, series: TimeSeries, table: np.ndarray, linked: np.ndarray, penalised: bool
+) -> None:
+    species = len(series.species)
+    present = np.asarray(np.isfinite(table[:, :species]).all(1))
+    joined = linked & present[:-1] & present[1:]
+    usable = joined & np.isfinite(table[:-1]).all(1)
+    for lag in range(1, settings.lags):
+        usable &= np.concatenate([np.zeros(lag, bool), joined])[: len(joined)]
+    coefficients = species * settings.lags + len(series.covariate_names) + 1
+    pairs, dropped = int(usable.sum()), max(2 * settings.radius + 1, 0)
+    if pairs - dropped < (2 if penalised else coefficients):
+        raise DataError(
+            f"too few rows: {pairs} complete pairs of consecutive rows, less up to {dropped} left "
+            f"out at each point, cannot determine {coefficients} coefficients per species; use "
+            "more data, fewer species or lags, a smaller exclusion_radius, or a penalty"
+        )
+    if not penalised:
+        _warn_if_collinear(table[:-1][usable], series.species + series.covariate_names)
+
+
+def _warn_if_collinear(table: np.ndarray, names: tuple[str, ...]) -> None:
+    spread = table.std(0)
+    scores = (table - table.mean(0)) / np.where(spread > 0, spread, 1)
+    _, values, vectors = np.linalg.svd(scores, full_matrices=False)
+    flat = vectors[values < _COLLINEAR * values[0]]
+    if len(flat):
+        involved = [names[i] for i in np.flatnonzero(np.abs(flat).max(0) > 0.02)]
+        warn(
+            f"{', '.join(map(repr, involved))} are collinear (identical, or of constant sum), "
+            "so their separate effects cannot be told apart. Forecasts hold, but Jacobians do not; "
+            "leave one of them out, or set a penalty"
+        )
+
+
+def warn_if_undetermined(determined: object, fitted: object, theta: object) -> None:
+    determined, fitted = known(determined), known(fitted)
+    if determined is None or fitted is None or not (open_ := fitted & ~determined).any():
+        return
+    warn(
+        f"at {open_.sum()} of {fitted.sum()} times the weighted data leave some coefficients open, "
+        f"because species are collinear there or theta (up to {np.max(known(theta)):g}) gives too "  # type: ignore
+        "few neighbours any weight. The smallest solution is used; see .determined, and lower "
+        "theta or set a penalty"
+    )

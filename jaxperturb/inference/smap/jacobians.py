@@ -1,0 +1,74 @@
+"""From regression slopes to a `Linearization` (Medeiros, Neubert, Sosik and Munch, S7)."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ... import _linalg as la
+from ..._support.arrays import constant, nan_unless
+from ...data.series import TimeSeries
+from ...linearization import Linearization, Propagators
+from .library import embed, spans
+from .settings import Settings
+
+
+def _jacobians(
+    settings: Settings, slopes: Array, fitted: Array, states: Array
+) -> tuple[Array, Array]:
+    """Each row's Jacobian, and the value of the dynamics that it is the derivative of."""
+    species, size = slopes.shape[1:]
+    x, own = states[:, :species], jnp.eye(species, size)
+    if settings.response == "growth":
+        return x[:, :, None] * slopes + fitted[:, :, None] * own, x * fitted
+    if settings.response == "ricker":
+        factor = jnp.exp(fitted)
+        slopes, fitted = factor[:, :, None] * (own + x[:, :, None] * slopes), x * factor
+    shift = jnp.broadcast_to(jnp.eye(size - species, size), (len(x), size - species, size))
+    return jnp.concatenate([slopes, shift], 1), jnp.concatenate([fitted, states[:, :-species]], 1)
+
+
+@eqx.filter_jit
+def _parts(
+    settings: Settings, series: TimeSeries, slopes: Array, fitted: Array, states: Array
+) -> tuple:
+    present = jnp.isfinite(fitted).all(1)
+    jacobians, motion = _jacobians(settings, *map(jnp.nan_to_num, (slopes, fitted, states)))
+    jacobians = nan_unless(present[:, None, None], jacobians)
+    durations = spans(series)
+    if settings.response == "growth":
+        steps = Propagators.from_rates(la.batch_last(jacobians), durations)
+    else:
+        durations = jnp.full_like(durations, series.interval or durations[-1])
+        steps = Propagators.from_matrices(la.batch_last(jacobians), durations)
+    steps = steps.take(slice(-1)).only_where(series.linked)
+    return steps, jacobians, nan_unless(present[:, None], motion)
+
+
+def embedded_states(settings: Settings, series: TimeSeries) -> Float[Array, "T S*lags"]:
+    return series.values if settings.lags == 1 else embed(series, settings.lags)
+
+
+def lagged_names(species: tuple[str, ...], lags: int) -> tuple[str, ...]:
+    return species + tuple(f"{name} (lag {lag})" for lag in range(1, lags) for name in species)
+
+
+def to_linearization(
+    settings: Settings, series: TimeSeries, slopes: Array, fitted: Array, states: Array
+) -> Linearization:
+    steps, jacobians, motion = _parts(settings, series, slopes, fitted, states)
+    return Linearization(
+        steps,
+        states,
+        jacobians,
+        constant(np.True_),
+        "continuous" if settings.response == "growth" else "discrete",
+        series.interval if series.even else None,
+        motion,
+        delay=settings.lags - 1,
+        labels=dataclasses.replace(
+            series.labels, species=lagged_names(series.species, settings.lags)
+        ),
+    )

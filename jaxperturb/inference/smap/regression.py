@@ -1,0 +1,138 @@
+"""All local regressions of an S-map, in blocks of focal points so that memory is linear in T."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ... import _linalg as la
+from ..._support import chunks
+from ..._support.arrays import epsilon
+from . import solvers
+from .library import Focal, Library
+from .settings import Settings, may_be_positive
+from .weights import kernel_weights, remoteness
+
+_BLOCK_FLOATS = 100_000
+_MOST_TABLE_FLOATS = 20_000_000
+
+
+class Candidates(eqx.Module):
+    """H choices of the continuous hyperparameters. Parts that are surely zero are None."""
+
+    theta: Float[Array, " H"]
+    ridge: Float[Array, " H"] | None
+    lasso: Float[Array, " H"] | None
+
+    @classmethod
+    def of(cls, theta: Any, penalty: Any, l1_ratio: Any) -> "Candidates":
+        penalised = may_be_positive(penalty)
+        sparse = penalised and may_be_positive(l1_ratio)
+        return cls(
+            theta,
+            penalty * (1 - l1_ratio) if penalised else None,
+            penalty * l1_ratio if sparse else None,
+        )
+
+    @classmethod
+    def from_settings(cls, settings: Settings) -> "Candidates":
+        single = cls.of(settings.theta, settings.penalty, settings.l1_ratio)
+        return jax.tree.map(lambda value: jnp.asarray(value, float).reshape(1), single)
+
+
+class LocalFit(NamedTuple):
+    """Fits in the library's scaled units."""
+
+    slopes: Float[Array, "*H P S F"]
+    fitted: Float[Array, "*H S F"]
+    # False where the weighted pairs leave some slope open, or the solver did not converge.
+    determined: Bool[Array, "*H F"]
+    # False where no pair was available.
+    fitted_at_all: Bool[Array, "*H F"]
+
+
+def _moment_function(library: Library) -> tuple[Callable[[Array], Array], int]:
+    """Weights (F, N) to the weighted sums of [1, x] ⊗ [1, x, y], and its floats per focal point."""
+    rows, size = library.x.shape[0], library.x.shape[1] + 1
+    data = jnp.concatenate([jnp.ones((rows, 1)), library.x, library.y], 1)
+    weighted = data[:, :size] * library.weight[:, None]
+    first, second = np.triu_indices(size, 0, data.shape[1])
+    if rows * len(first) > _MOST_TABLE_FLOATS:
+
+        def directly(weights: Array) -> Array:
+            local = weights[:, None] * weighted.T
+            return la.batch_last(jnp.matmul(local, data, precision="highest"))
+
+        return directly, rows * size
+    # All focal points share one table of products, so their sums are one matrix product.
+    table = weighted[:, first] * data[:, second]
+    place = np.zeros((size, data.shape[1]), int)
+    place[first, second] = np.arange(len(first))
+    place[:, :size] = np.maximum(place[:, :size], place[:, :size].T)
+    return lambda weights: jnp.matmul(weights, table, precision="highest").T[place], rows
+
+
+def _fit_block(
+    library: Library, focal: Focal, remote: Array, sums: Array, choice: Candidates
+) -> LocalFit:
+    predictors = len(focal.x)
+    mass = sums[0, 0]
+    moments = sums / jnp.where(mass > 0, mass, 1)
+    x_mean, means = moments[1:, 0], moments[0, 1:]
+    centred = moments[1:, 1:] - x_mean[:, None] * means
+    ridge = jnp.zeros_like(x_mean) if choice.ridge is None else choice.ridge * focal.x_unit**2
+    gram, cross = solvers.add_diagonal(centred[:, :predictors], ridge), centred[:, predictors:]
+    size = la.diagonal(moments[1:, 1 : predictors + 1]) + ridge
+    damped = solvers.add_diagonal(gram, epsilon() ** 0.8 * (size + epsilon() ** 0.4))
+    l1 = None if choice.lasso is None else choice.lasso * focal.x_unit[:, None] * focal.y_unit
+
+    def solve(library: Library, remote: Array, theta: Array, ridge: Array, problem: Any) -> Any:
+        gram, damped, cross, size, l1 = problem
+
+        def redo(f: Array) -> tuple[Array, Array]:
+            weights = kernel_weights(remote[f], theta) * library.weight
+            return solvers.rank_revealing(library.x, library.y, weights, ridge[:, f])
+
+        slopes, projector = solvers.least_squares(gram, cross, size, redo)
+        determined = la.total(la.diagonal(projector)) > predictors - 0.5
+        if l1 is not None:
+            slopes, converged = solvers.elastic_net(gram, damped, cross, l1, slopes)
+            determined = converged & (determined | (l1 > 0).all((0, 1)))
+        return slopes, projector, determined
+
+    inputs = (library, remote, choice.theta, ridge, (gram, damped, cross, size, l1))
+    slopes, projector, determined = solve(*jax.lax.stop_gradient(inputs))
+    slopes = solvers.with_derivative(slopes, damped, cross, l1, projector)
+    fitted = means[predictors:] + la.total(slopes * (focal.x - x_mean)[:, None])
+    return LocalFit(slopes, fitted, determined, mass > 0)
+
+
+def local_fits(
+    settings: Settings,
+    library: Library,
+    focal: Focal,
+    candidates: Candidates,
+    past_only: bool = False,
+) -> LocalFit:
+    """Fit at every focal point for every candidate; the candidates share the distances."""
+    sums_of, floats_each = _moment_function(library)
+
+    @jax.checkpoint
+    def block(focal: Focal) -> LocalFit:
+        remote = remoteness(settings, library, focal, past_only)
+
+        def one(choice: Candidates) -> LocalFit:
+            sums = sums_of(kernel_weights(remote, choice.theta))
+            return _fit_block(library, focal, remote, sums, choice)
+
+        return jax.lax.map(one, candidates)
+
+    count, (predictors, species) = len(focal.row), (len(focal.x), len(focal.y_unit))
+    solver_floats = predictors**2 * (1 if candidates.lasso is None else species)
+    least = 32 if max(floats_each, solver_floats) <= 50_000 else 1
+    width = chunks.chunk_size(count, max(floats_each, solver_floats), _BLOCK_FLOATS, least)
+    return chunks.join(jax.lax.map(block, chunks.split(focal, width)), count)

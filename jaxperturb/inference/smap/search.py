@@ -1,0 +1,139 @@
+"""Searching the continuous hyperparameters, by grid or by gradient."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._support.arrays import as_float, floats_to_arrays
+from ..._support.descent import bounded, descend, unbounded
+from ...data.series import TimeSeries
+from .regression import Candidates
+from .settings import Settings
+from .validation import grid_losses, losses
+
+CONTINUOUS = ("theta", "penalty", "l1_ratio")
+_SCAN_POINTS = {"theta": 7, "penalty": 3, "l1_ratio": 2}
+_STARTS = 2
+_MOST_STEPS = 40
+_TOLERANCE = 1e-5
+# The penalty is searched on a log scale, which runs smoothly into zero below this.
+_SMALL_PENALTY = 1e-4
+_LONGEST_SCALE = 30.0
+
+
+class Trials(NamedTuple):
+    """Every setting that was scored. A loss of NaN marks an unused slot."""
+
+    theta: Float[Array, " H"]
+    penalty: Float[Array, " H"]
+    l1_ratio: Float[Array, " H"]
+    length_scales: Float[Array, "H S"] | None
+    loss: Float[Array, " H"]
+
+
+class Problem(eqx.Module):
+    settings: Settings
+    series: TimeSeries
+    validation: str = eqx.field(static=True)
+    scored_lags: int = eqx.field(static=True)
+
+
+def search_grid(problem: Problem, ranges: Mapping[str, np.ndarray]) -> Trials:
+    """All combinations, ordered by θ, then λ, then α."""
+    axes = [ranges.get(name, np.zeros(1)) for name in CONTINUOUS]
+    columns = [
+        mesh.ravel() if name in ranges else mesh.ravel() + getattr(problem.settings, name)
+        for name, mesh in zip(CONTINUOUS, np.meshgrid(*axes, indexing="ij"), strict=True)
+    ]
+    candidates = jax.tree.map(as_float, Candidates.of(*columns))
+    settings = floats_to_arrays(problem.settings)
+    loss = grid_losses(
+        settings, problem.series, candidates, problem.validation, problem.scored_lags
+    )
+    theta, penalty, l1_ratio = map(as_float, columns)
+    return Trials(theta, penalty, l1_ratio, None, loss)
+
+
+def _to_search_scale(name: str, value: Any) -> Any:
+    return jnp.log1p(value / _SMALL_PENALTY) if name == "penalty" else value
+
+
+def _from_search_scale(name: str, value: Any) -> Any:
+    return _SMALL_PENALTY * jnp.expm1(value) if name == "penalty" else value
+
+
+@eqx.filter_jit
+def _descend_from_best(
+    problem: Problem, bounds: dict, scan: Trials, like: Candidates, fit_scales: bool
+) -> Trials:
+    names = [name for name in CONTINUOUS if name in bounds]
+    limits = {name: _to_search_scale(name, bounds[name]) for name in names}
+
+    def decode(point: Array) -> dict:
+        values = {name: jnp.asarray(getattr(problem.settings, name), float) for name in CONTINUOUS}
+        for i, name in enumerate(names):
+            values[name] = _from_search_scale(name, bounded(point[i], *limits[name]))
+        reach = np.log(_LONGEST_SCALE)
+        scales = jnp.exp(bounded(point[len(names) :], -reach, reach)) if fit_scales else None
+        return values | {"length_scales": scales}
+
+    def objective(point: Array) -> Array:
+        values, settings = decode(point), problem.settings
+        if fit_scales:
+            settings = dataclasses.replace(settings, length_scales=values["length_scales"])
+        choice = Candidates.of(*(values[name][None] for name in CONTINUOUS))
+        choice = jax.tree.map(
+            lambda wanted, part: None if wanted is None else part,
+            like,
+            choice,
+            is_leaf=lambda node: node is None,
+        )
+        return losses(settings, problem.series, choice, problem.validation, problem.scored_lags)[0]
+
+    def run(index: Array) -> Any:
+        start = [
+            unbounded(_to_search_scale(name, getattr(scan, name)[index]), *limits[name])
+            for name in names
+        ]
+        even_scales = jnp.full(len(problem.series.species) * fit_scales, jnp.pi / 4)
+        point = jnp.concatenate([jnp.asarray(start, float), even_scales])
+        return descend(objective, point, steps=_MOST_STEPS, tolerance=_TOLERANCE)
+
+    paths = jax.lax.map(run, jnp.argsort(scan.loss)[:_STARTS])
+    visited = jax.vmap(decode)(paths.points.reshape(-1, paths.points.shape[-1]))
+    if fit_scales:
+        scan = scan._replace(length_scales=jnp.ones((len(scan.loss), len(problem.series.species))))
+    found = Trials(**visited, loss=paths.values.ravel())
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), scan, found)
+
+
+def _scan_points(name: str, low: float, high: float, alone: bool) -> np.ndarray:
+    count = _SCAN_POINTS[name]
+    if name == "theta":
+        return low + (high - low) * np.linspace(0, 1, count if alone else 4) ** 2
+    inner = (np.arange(count) + 0.5) / count
+    if name == "l1_ratio":
+        return low + (high - low) * inner
+    low, high = np.log1p(np.array([low, high]) / _SMALL_PENALTY)
+    return _SMALL_PENALTY * np.expm1(low + (high - low) * inner)
+
+
+def search_gradient(problem: Problem, ranges: Mapping[str, np.ndarray], fit_scales: bool) -> Trials:
+    """A coarse scan, then L-BFGS from its best points, within the span of each range."""
+    bounds = {name: np.array([values.min(), values.max()]) for name, values in ranges.items()}
+    points = {
+        name: _scan_points(name, span[0], span[1], len(bounds) == 1)
+        for name, span in bounds.items()
+    }
+    if fit_scales:
+        even = dataclasses.replace(problem.settings, length_scales=None)
+        problem = dataclasses.replace(problem, settings=even)
+    scan = search_grid(problem, points)
+    like = Candidates.of(scan.theta, scan.penalty, scan.l1_ratio)
+    return _descend_from_best(floats_to_arrays(problem), bounds, scan, like, fit_scales)

@@ -1,0 +1,133 @@
+"""Weighted least squares and the elastic net, for a batch of focal points.
+
+Each problem is to minimise ½ βᵀGβ − cᵀβ + Σ l1·|β|, where the Gram matrix G includes any ridge.
+The solvers are never differentiated: `with_derivative` supplies the derivative of the solution.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ... import _linalg as la
+from ..._support.arrays import epsilon
+
+_MOST_LASSO_ROUNDS = 500
+
+
+def add_diagonal(gram: Array, diagonal: Array) -> Array:
+    return gram + la.identity(gram) * diagonal[:, None]
+
+
+def rank_revealing(
+    x: Float[Array, "N P"], y: Float[Array, "N S"], weights: Float[Array, " N"], ridge: Array
+) -> tuple[Float[Array, "P S"], Float[Array, "P P"]]:
+    """One fit by QR and SVD: the least-norm slopes, and the projector onto what is determined."""
+    size, weights = x.shape[1], weights / jnp.maximum(weights.sum(), 1e-30)
+    data = jnp.concatenate([x, y], 1)
+    data = (data - jnp.matmul(weights, data, precision="highest")) * jnp.sqrt(weights)[:, None]
+    prior = jnp.pad(jnp.diag(jnp.sqrt(ridge)), [(0, 0), (0, y.shape[1])])
+    triangle = jnp.linalg.qr(jnp.concatenate([data, prior]), mode="r")[:size]
+    left, values, right = jnp.linalg.svd(triangle[:, :size])
+    kept = values > epsilon() ** 0.65 * jnp.maximum(values[0], 1)
+    inverse = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
+    slopes = (right.T * inverse) @ (left.T @ triangle[:, size:])
+    return slopes, jnp.where(kept, right.T, 0) @ right
+
+
+def least_squares(
+    gram: Float[Array, "P P F"],
+    cross: Float[Array, "P S F"],
+    size: Float[Array, "P F"],
+    redo: Callable[[Array], tuple[Array, Array]],
+) -> tuple[Float[Array, "P S F"], Float[Array, "P P F"]]:
+    """Slopes and projectors by the normal equations, or by `redo(f)` where those lose digits.
+
+    `size` is the Gram diagonal before centring, which sets the rounding error of the pivots.
+    """
+    inverse, pivots = la.invert_positive(gram)
+    doubtful = ~(pivots > epsilon() ** 0.4 * size + epsilon() ** 0.8).all(0)
+
+    def redo_next(state: Any) -> Any:
+        slopes, projector, doubtful = state
+        f = jnp.argmax(doubtful)
+        new_slopes, new_projector = redo(f)
+        return (
+            slopes.at[..., f].set(new_slopes),
+            projector.at[..., f].set(new_projector),
+            doubtful.at[f].set(False),
+        )
+
+    start = (la.matmul(inverse, cross), la.identity(gram), doubtful)
+    return jax.lax.while_loop(lambda state: state[2].any(), redo_next, start)[:2]
+
+
+def _solve_on(active: Bool[Array, "P S F"], damped: Array, rhs: Array) -> Array:
+    """Solve each species' equations for its active predictors only."""
+    gram = jnp.broadcast_to(damped[:, :, None], (len(active), *active.shape))
+    inverse = la.invert_positive(jnp.where(active[:, None] & active, gram, la.identity(gram)))[0]
+    return la.total(inverse * jnp.where(active, rhs, 0)[:, None])
+
+
+def elastic_net(
+    gram: Float[Array, "P P F"],
+    damped: Float[Array, "P P F"],
+    cross: Float[Array, "P S F"],
+    l1: Float[Array, "P S F"],
+    start: Float[Array, "P S F"],
+) -> tuple[Float[Array, "P S F"], Bool[Array, " F"]]:
+    """The solution, and where it met the optimality conditions.
+
+    Each round is a sweep of coordinate descent, which picks the active set, and then a Newton step
+    on that set, cut short where a slope would change sign (Lee et al. 2007). Neither can raise the
+    objective, and the Newton step makes the result exact rather than merely close.
+    """
+
+    def coordinate(slopes: Array, k: Array) -> tuple[Array, None]:
+        pull = cross[k] - la.total(gram[k][:, None] * slopes) + damped[k, k] * slopes[k]
+        shrunk = jnp.sign(pull) * jnp.maximum(jnp.abs(pull) - l1[k], 0) / damped[k, k]
+        return slopes.at[k].set(shrunk), None
+
+    def optimal(slopes: Array) -> Array:
+        pull = cross - la.matmul(gram, slopes)
+        excess = jnp.where(slopes == 0, jnp.abs(pull) - l1, jnp.abs(pull - l1 * jnp.sign(slopes)))
+        size = jnp.abs(cross) + la.matmul(jnp.abs(damped), jnp.abs(slopes))
+        return (excess <= epsilon() ** 0.7 * size).all(0)
+
+    def improve(state: Any) -> Any:
+        old, done, rounds = state
+        slopes = jax.lax.scan(coordinate, old, jnp.arange(len(gram)))[0]
+        pull = cross - la.matmul(gram, slopes) - l1 * jnp.sign(slopes)
+        step = _solve_on(slopes != 0, damped, pull)
+        reach = jnp.where(slopes * step < 0, -slopes / step, jnp.inf)
+        length = jnp.minimum(-la.largest(-reach), 1)
+        slopes = jnp.where(done, old, jnp.where(reach <= length, 0, slopes + length * step))
+        return slopes, done | optimal(slopes), rounds + 1
+
+    def unfinished(state: Any) -> Array:
+        return ~state[1].all() & (state[2] < _MOST_LASSO_ROUNDS)
+
+    slopes, done, _ = jax.lax.while_loop(unfinished, improve, (start, (l1 == 0).all(0), 0))
+    return slopes, done.all(0)
+
+
+@jax.custom_jvp
+def with_derivative(
+    slopes: Array, damped: Array, cross: Array, l1: Array | None, projector: Array
+) -> Array:
+    """`slopes` unchanged, with the derivative that the optimality conditions imply."""
+    return slopes
+
+
+@with_derivative.defjvp
+def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    slopes = with_derivative(*primals)
+    _, damped, _, l1, projector = primals
+    _, gram_change, cross_change, l1_change, _ = tangents
+    pull = cross_change - la.matmul(gram_change, slopes)
+    if l1 is None:
+        return slopes, la.matmul(projector, la.matmul(la.invert_positive(damped)[0], pull))
+    change = _solve_on(slopes != 0, damped, pull - l1_change * jnp.sign(slopes))
+    return slopes, jnp.where(l1 == 0, la.matmul(projector, change), change)

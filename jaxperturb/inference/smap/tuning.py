@@ -1,0 +1,183 @@
+"""`tune`: choosing an S-map's hyperparameters by out-of-sample error."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._support import checks
+from ..._support.arrays import known
+from ..._support.errors import DataError
+from ..._support.results import Result
+from ...data.series import TimeSeries
+from .estimator import SMap
+from .guards import check_series, not_positive
+from .search import CONTINUOUS, Problem, Trials, search_gradient, search_grid
+from .settings import THETAS, may_be_positive
+from .validation import VALIDATIONS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_DEFAULTS = {
+    "theta": THETAS,
+    "penalty": (0, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 1),
+    "l1_ratio": tuple(np.linspace(0, 1, 11)),
+    "length_scales": (),
+    "response": (),
+    "lags": (1, 2, 3, 4, 5, 6),
+}
+_PARSIMONY = 0.01
+
+
+class Tuning(Result):
+    """The outcome of `tune`.
+
+    Attributes:
+        estimator: The `SMap` with the chosen settings.
+        loss: Its loss. For leave-one-out that is the RMSE of the predicted abundances, averaged
+            over species, in standard deviations if the estimator standardises. For
+            leave-future-out it is 1 − R², averaged over species.
+        validation: Which of the two it is.
+    """
+
+    estimator: SMap
+    loss: Float[Array, ""]
+    validation: str = eqx.field(static=True)
+    trials: tuple[Trials, ...] = eqx.field(repr=False)
+    forms: tuple[tuple[str, int], ...] = eqx.field(static=True, repr=False)
+
+    @property
+    def theta(self) -> Any:
+        """The chosen θ."""
+        return self.estimator.theta
+
+    def _shown(self) -> list[str]:
+        return ["theta", "loss", "validation", "estimator"]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The loss curve: one row per setting that was scored."""
+        import pandas as pd
+
+        tables = [
+            pd.DataFrame(
+                {"response": response, "lags": lags}
+                | {name: np.asarray(getattr(trials, name)) for name in (*CONTINUOUS, "loss")}
+            )
+            for (response, lags), trials in zip(self.forms, self.trials, strict=True)
+        ]
+        table = pd.concat(tables).dropna(subset="loss")
+        return table.sort_values(["response", "lags", *CONTINUOUS], ignore_index=True)
+
+
+def _search_space(over: Any, method: str) -> dict[str, Any]:
+    over = [over] if isinstance(over, str) else over
+    given = dict(over) if isinstance(over, Mapping) else dict.fromkeys(over)
+    if not given:
+        raise ValueError("over is empty; name at least one setting to tune, such as 'theta'")
+    for name in given:
+        checks.one_of(name, "each entry of over", _DEFAULTS)
+    if "length_scales" in given and method == "grid":
+        raise ValueError("length_scales are too many for a grid; use method='gradient'")
+    space = {name: _DEFAULTS[name] if values is None else values for name, values in given.items()}
+    for name in set(space) & set(CONTINUOUS):
+        checks.array(space[name], f"the values of {name}", ["H"])
+        checks.in_range(space[name], name, 0, 1 if name == "l1_ratio" else np.inf)
+        space[name] = np.unique(np.asarray(space[name], float))
+    return space
+
+
+def _forms(smap: SMap, series: TimeSeries, space: dict) -> list[tuple[str, int]]:
+    """The pairs of response and lags to compare, simplest first."""
+    lags = sorted(space.get("lags", [smap.lags]))
+    responses = list(space.get("response", [smap.response]))
+    if not responses:
+        # On even samples, growth and ricker make the same predictions.
+        logs = [] if not_positive(series) else ["ricker"]
+        responses = ["abundance", *logs] if series.even else ["growth"]
+    return [(response, int(lag)) for lag, response in itertools.product(lags, responses)]
+
+
+@eqx.filter_jit
+def _best(loss: Array, parsimonious: bool) -> tuple[Array, Array]:
+    """The least loss or, with parsimony, the first whose R² is within 1% of the best."""
+    loss = jnp.where(jnp.isnan(loss), jnp.inf, loss)
+    slack = _PARSIMONY * jnp.abs(1 - loss.min()) if parsimonious else 0
+    index = jnp.argmax(loss <= loss.min() + slack)
+    return index, loss[index]
+
+
+def _chosen_values(trials: Trials, space: dict, index: Any) -> dict[str, Any]:
+    row = known(index)
+    values = {}
+    for name in set(space) & {*CONTINUOUS, "length_scales"}:
+        column = getattr(trials, name)
+        host = known(column)
+        value = column[index] if row is None or host is None else host[row]
+        values[name] = float(value) if isinstance(value, np.floating) else value
+    return values
+
+
+def tune(
+    smap: SMap,
+    series: TimeSeries,
+    *,
+    over: str | Sequence[str] | Mapping[str, Any] = "theta",
+    method: Literal["gradient", "grid"] = "gradient",
+    validation: Literal["leave_one_out", "leave_future_out"] = "leave_one_out",
+) -> Tuning:
+    """Choose the settings that best predict the next sample.
+
+    The best forecast is not always the best Jacobian: observation noise biases slopes, and
+    validation rewards that bias.
+
+    Args:
+        smap: Supplies every setting that is not tuned.
+        series: The data.
+        over: The settings to tune, from `"theta"`, `"penalty"`, `"l1_ratio"`, `"length_scales"`,
+            `"response"` and `"lags"`. A mapping gives each its own values (None for the default).
+            θ runs from 0 to 8 by default, the penalty and `l1_ratio` from 0 to 1, lags from 1 to 6.
+        method: `"gradient"` runs L-BFGS from the best points of a coarse scan, between the least
+            and greatest of the values. `"grid"` tries every combination.
+        validation: `"leave_one_out"` drops each point's own pair, and those within the estimator's
+            exclusion radius. `"leave_future_out"` predicts the second half from its past only; on
+            a grid it takes the lowest θ, then penalty, then `l1_ratio` whose R² is within 1% of the
+            best.
+    """
+    if not isinstance(smap, SMap):
+        raise TypeError(f"smap must be a jp.SMap, got {type(smap).__name__}")
+    checks.one_of(method, "method", ["gradient", "grid"])
+    checks.one_of(validation, "validation", VALIDATIONS)
+    space = _search_space(over, method)
+    ranges = {name: space[name] for name in CONTINUOUS if name in space}
+    forms, fit_scales = _forms(smap, series, space), "length_scales" in space
+    penalised = may_be_positive(ranges.get("penalty", smap.penalty))
+    if "l1_ratio" in space and not penalised:
+        raise ValueError("l1_ratio does nothing without a penalty; add 'penalty' to over")
+    trials = []
+    for response, lags in forms:
+        settings = dataclasses.replace(smap, response=response, lags=lags, leave_out=True)
+        check_series(settings, series, penalised=penalised)
+        problem = Problem(settings, series, validation, max(lags for _, lags in forms))
+        if method == "gradient" and (ranges or fit_scales):
+            trials.append(search_gradient(problem, ranges, fit_scales))
+        else:
+            trials.append(search_grid(problem, ranges))
+    parsimonious = validation == "leave_future_out" and method == "grid"
+    loss = trials[0].loss if len(trials) == 1 else jnp.concatenate([t.loss for t in trials])
+    index, best_loss = _best(loss, parsimonious)
+    if known(best_loss) is not None and not np.isfinite(best_loss):
+        raise DataError("no setting gave a finite loss; there are too few rows to validate on")
+    form = 0
+    if len(forms) > 1:
+        if known(index) is None:
+            raise ValueError("response and lags change shapes, so tune them outside jit and vmap")
+        form, index = divmod(int(index), len(trials[0].loss))
+    values = _chosen_values(trials[form], space, index)
+    estimator = dataclasses.replace(smap, response=forms[form][0], lags=forms[form][1], **values)
+    return Tuning(estimator, best_loss, validation, tuple(trials), tuple(forms))

@@ -1,0 +1,94 @@
+"""Out-of-sample losses of an S-map. All responses are scored on the abundances they predict."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._support import chunks
+from ..._support.arrays import number, safe_sqrt
+from ...data.series import TimeSeries, z_scores
+from .library import (
+    Focal,
+    Library,
+    as_abundance,
+    build_library,
+    embed,
+    focal_rows,
+    next_values,
+    per_predictor,
+    spans,
+)
+from .regression import Candidates, local_fits
+from .settings import Settings
+
+VALIDATIONS = ("leave_one_out", "leave_future_out")
+_CANDIDATES_AT_ONCE = 16
+
+
+def _scale_so_far(values: Array, order: Array, counts: Array) -> Array:
+    """The standard deviation of the earliest `counts` rows, as a share of that of all rows."""
+    scores, present = z_scores(values)[0][order], number(jnp.isfinite(values))[order]
+    n, total, squares = (jnp.cumsum(part, 0)[counts - 1] for part in (present, scores, scores**2))
+    variance = (squares - total**2 / jnp.maximum(n, 1)) / jnp.maximum(n - 1, 1)
+    return jnp.sqrt(jnp.where(variance > 1e-12, variance, 1)).T
+
+
+def _later_half(settings: Settings, series: TimeSeries, library: Library) -> Focal:
+    """Focal points from the middle of the series on, each standardised on its own past."""
+    order = jnp.argsort(series.ts)
+    focal = focal_rows(settings, library, order[max(len(series) // 2 - 1, 0) :])
+    if not settings.standardize:
+        return focal
+    counts = jnp.searchsorted(series.ts[order], focal.ts, side="right")
+    species = _scale_so_far(series.values, order, counts)
+    x_unit = per_predictor(settings, species, _scale_so_far(series.covariates, order, counts))
+    y_unit = species if settings.response == "abundance" else focal.y_unit
+    return dataclasses.replace(focal, x_unit=x_unit, y_unit=y_unit)
+
+
+def losses(
+    settings: Settings, series: TimeSeries, candidates: Candidates, validation: str, lags: int
+) -> Float[Array, " H"]:
+    """Mean over species of the RMSE (leave-one-out) or of 1 − R² (leave-future-out).
+
+    Only rows that could hold `lags` lags are scored, so that embeddings compare fairly.
+    """
+    library, future = build_library(settings, series), validation == "leave_future_out"
+    if future:
+        focal = _later_half(settings, series, library)
+    else:
+        focal = focal_rows(settings, library, jnp.arange(len(series)))
+    rows = focal.row
+    eligible = ((library.weight > 0) & jnp.isfinite(embed(series, lags)).all(1))[rows]
+    state, observed = jnp.nan_to_num(series.values[rows]), jnp.nan_to_num(next_values(series)[rows])
+    unit = z_scores(series.values)[2] if settings.standardize else 1
+
+    def score(fitted: Array, fitted_at_all: Array) -> Array:
+        scored = (eligible & fitted_at_all)[:, None]
+
+        def mean(values: Array) -> Array:
+            return jnp.where(scored, values, 0).sum(0) / number(scored).sum()
+
+        response = jnp.where(scored, fitted.T * library.y_scale + library.y_mean, 0)
+        error = mean((as_abundance(settings, response, state, spans(series)[rows]) - observed) ** 2)
+        if future:
+            return jnp.mean(error / mean((observed - mean(observed)) ** 2))
+        return jnp.mean(safe_sqrt(error) / unit)
+
+    fits = local_fits(settings, library, focal, candidates, past_only=future)
+    return jax.vmap(score)(fits.fitted, fits.fitted_at_all)
+
+
+@eqx.filter_jit
+def grid_losses(
+    settings: Settings, series: TimeSeries, candidates: Candidates, validation: str, lags: int
+) -> Float[Array, " H"]:
+    """`losses` for any number of candidates, a few at a time to bound memory."""
+    count = len(candidates.theta)
+    width = chunks.chunk_size(count, 1, _CANDIDATES_AT_ONCE)
+    groups = chunks.split(candidates, width)
+    results = jax.lax.map(lambda group: losses(settings, series, group, validation, lags), groups)
+    return chunks.join(results, count)

@@ -1,0 +1,1 @@
+"""What a `Linearization` says about perturbations."""

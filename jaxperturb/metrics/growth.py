@@ -1,0 +1,135 @@
+"""How fast small perturbations grow (Medeiros, Neubert, Sosik and Munch, Ecology Letters)."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _linalg as la
+from .._support import checks
+from .._support.arrays import as_float, known, nan_unless, safe_log
+from ..linearization import Horizon, Linearization, Propagators, over_windows, resolve_horizon
+from ..linearization.horizons import require_jacobians
+from .base import HorizonResult, warn_about_delays
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class GrowthRates(HorizonResult):
+    """Growth rates of a pulse at each time, per unit time. Shapes are (T,) + shape(tau).
+
+    Attributes:
+        min: The rate in the most damped direction; -inf if a step is singular.
+        median: The rate of the mean squared size of random pulses. It approximates their median
+            rate and bounds their mean rate from above.
+        max: The rate in the most amplified direction.
+    """
+
+    min: Float[Array, "T ..."]
+    median: Float[Array, "T ..."]
+    max: Float[Array, "T ..."]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time and horizon."""
+        return self._table(["min", "median", "max"])
+
+
+def _rates(window: Propagators, moment: Array | None) -> tuple[Array, Array, Array]:
+    gram = la.matmul(la.transpose(window.pair), window.pair)
+    extremes = (safe_log(la.top_eigenvalue(gram)) / 2 + window.log_scale) / window.duration
+    forward = gram[:, :, 0]
+    if moment is None:
+        mean_square = la.total(la.diagonal(forward)) / len(gram)
+    else:
+        mean_square = jnp.maximum(la.total(forward * moment[..., None], 2), 0)
+    median = (safe_log(mean_square) / 2 + window.log_scale[0]) / window.duration
+    return jnp.where(window.singular, -jnp.inf, -extremes[1]), median, extremes[0]
+
+
+@eqx.filter_jit
+def _instant_rates(jacobians: Array, moment: Array | None) -> tuple[Array, Array, Array]:
+    present = jnp.isfinite(jacobians).all((1, 2))
+    jacobians = la.batch_last(jnp.where(present[:, None, None], jacobians, 0))
+    symmetric, size = (jacobians + la.transpose(jacobians)) / 2, len(jacobians)
+    moment = jnp.eye(size) / size if moment is None else moment
+    median = la.total(symmetric * moment[..., None], 2)
+    return nan_unless(
+        present, (-la.top_eigenvalue(-symmetric), median, la.top_eigenvalue(symmetric))
+    )
+
+
+def _second_moment(covariance: Any, mean: Any, size: int) -> Array | None:
+    """Σ₀ + μ₀μ₀ᵀ with unit trace; None for the default, which needs no weighting."""
+    if covariance is None and mean is None:
+        return None
+    moment = (
+        jnp.eye(size) if covariance is None else checks.covariance(covariance, "covariance", size)
+    )
+    if mean is not None:
+        mean = checks.array(mean, "mean", [size])
+        moment = moment + jnp.outer(mean, mean)
+    trace = jnp.trace(moment)
+    if known(trace) == 0:
+        raise ValueError("covariance and mean are both zero, which describes no pulse")
+    return moment / trace
+
+
+def _with_zero_horizons(
+    lin: Linearization, horizon: Horizon, zero: np.ndarray, moment: Array | None
+) -> Any:
+    if lin.time != "continuous":
+        raise ValueError("tau = 0 needs continuous time; the shortest discrete horizon is steps=1")
+    shape = (len(lin.ts), *horizon.shape)
+    instant = jax.tree.map(
+        lambda rate: jnp.broadcast_to(rate.reshape(-1, *[1] * len(horizon.shape)), shape),
+        _instant_rates(require_jacobians(lin, "tau = 0"), moment),
+    )
+    if zero.all():
+        return instant
+    taus = np.asarray(horizon.values)
+    positive = dataclasses.replace(horizon, values=as_float(np.where(zero, np.nanmax(taus), taus)))
+    rates = over_windows(_rates, lin, positive, moment)
+    return jax.tree.map(lambda limit, rate: jnp.where(zero, limit, rate), instant, rates)
+
+
+def growth_rates(
+    lin: Linearization,
+    tau: ArrayLike | None = None,
+    *,
+    steps: ArrayLike | None = None,
+    frozen: bool = False,
+    per_row: bool = False,
+    covariance: ArrayLike | None = None,
+    mean: ArrayLike | None = None,
+) -> GrowthRates:
+    """The least, typical and greatest growth rate of a small pulse at each time.
+
+    With Φ the propagator over the horizon, these are log σ_S(Φ)/τ, log(tr ΦMΦᵀ / tr M)/2τ and
+    log σ₁(Φ)/τ, where M = Σ₀ + μ₀μ₀ᵀ. They are accurate at any horizon. A window that runs off the
+    end, across a gap or across replicates gives NaN.
+
+    Args:
+        lin: The local dynamics.
+        tau: Horizons in time units, of any shape. Each must be a whole number of sampling
+            intervals, except for a frozen flow. For a flow, 0 gives the instantaneous limit.
+        steps: Horizons as sample counts, in place of `tau`; for uneven times.
+        frozen: Hold each row's Jacobian constant over the horizon. This is an approximation, but
+            it needs nothing later than the row itself.
+        per_row: The horizons have shape (T,), and each applies to its own row only.
+        covariance: Σ₀, the covariance of the pulses, (S, S). The default is the identity.
+        mean: μ₀, their mean, (S,). The default is zero.
+    """
+    horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row, allow_zero=True)
+    warn_about_delays(lin, horizon)
+    moment = _second_moment(covariance, mean, len(lin.species))
+    values = known(horizon.values)
+    if values is not None and (values == 0).any():
+        rates = _with_zero_horizons(lin, horizon, values == 0, moment)
+    else:
+        rates = over_windows(_rates, lin, horizon, moment)
+    return GrowthRates(*rates, horizon=horizon, labels=lin.labels)

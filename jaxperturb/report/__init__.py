@@ -1,0 +1,1 @@
+"""The standard analysis of a series, and its write-up."""

@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxperturb as jp
+from tests.references import resource_consumer
+
+
+class InLogs(jp.Flow):
+    def __call__(self, t, x):
+        import jax.numpy as jnp
+
+        return jnp.stack(resource_consumer(t, jnp.exp(x))) / jnp.exp(x)
+
+
+@pytest.fixture(scope="module")
+def cycle():
+    s = jp.scenarios.get("rosenzweig_macarthur_cycle")
+    return jp.linearize(s.model, s.x0, np.arange(9.0))
+
+
+def test_relative_units_are_the_dynamics_of_logarithms(cycle):
+    relative, logs = (
+        cycle.rescale("relative"),
+        jp.linearize(InLogs(), np.log(cycle.states[0]), cycle.ts),
+    )
+    assert_allclose(relative.steps, logs.steps, atol=1e-7)
+    assert_allclose(relative.jacobians, logs.jacobians, atol=1e-7)
+    assert_allclose(jp.growth_rates(relative, 3).min, jp.growth_rates(logs, 3).min, atol=1e-7)
+
+
+def test_relative_units_of_a_map():
+    s = jp.scenarios.get("lpa_chaos")
+    lin = jp.linearize(s.model, s.x0, np.arange(4))
+    x, relative = np.asarray(lin.states), lin.rescale("relative")
+    assert_allclose(relative.steps, lin.steps * x[:-1, None] / x[1:, :, None], atol=1e-14)
+    assert_allclose(relative.jacobians[:-1], relative.steps, atol=1e-14)
+
+
+def test_standard_deviations_undo_any_fixed_units(cycle):
+    sd = np.std(np.asarray(cycle.states), 0, ddof=1)
+    scaled = cycle.rescale([1e-6, 1e9]).rescale("std")
+    assert_allclose(scaled.steps, cycle.steps * sd / sd[:, None])
+    assert_allclose(scaled.jacobians, cycle.jacobians * sd / sd[:, None])
+    assert_allclose(scaled.states, cycle.states / sd)
+
+
+def test_units_that_do_not_exist():
+    bare = jp.Linearization.from_jacobians([0, 1], np.ones((2, 2, 2)))
+    with pytest.raises(ValueError, match="needs states"):
+        bare.rescale("std")
+    with pytest.raises(ValueError, match="above 0"):
+        bare.rescale([1, 0])
+    still = jp.Linearization.from_jacobians([0, 1], np.ones((2, 2, 2)), states=[[1, 0], [2, 0]])
+    for units, cause in ("std", "'x2' does not vary"), ("relative", "'x2' is not always positive"):
+        with pytest.raises(ValueError, match=cause):
+            still.rescale(units)
