@@ -7,14 +7,14 @@ from pathlib import Path
 
 os.environ["JAX_ENABLE_X64"] = "1"
 
-from . import growth, smap
+from . import communities, growth, pulses, smap
 from .harness import Job, measure, run_entry
 
-JOBS = {job.name: job for module in (growth, smap) for job in module.JOBS}
+JOBS = {job.name: job for module in (communities, growth, pulses, smap) for job in module.JOBS}
 TABLE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MARK = "<!-- The rest of this page is written by `python -m benchmarks`. -->"
 HEADER = [
-    "| contestant | error | first call (s) | warm (s) | peak memory (MB) | warm time / first row's |",
+    "| contestant | error | first call (s) | warm (s) | peak memory (MB) | time ratio |",
     "|---|---|---|---|---|---|",
 ]
 
@@ -29,7 +29,7 @@ def _section(job: Job) -> list[str]:
         m = measure(job, index)
         ours = ours or m
         name = entry.name + (f" (timed on {entry.share:.2%}, scaled)" if entry.share < 1 else "")
-        error = "" if m.error is None else f"{m.error:.0e}"
+        error = "" if m.error is None else format(m.error, ".0e" if m.error < 0.01 else ".5f")
         first = _figure(m.first) if entry.share == 1 else ""
         cells = name, error, first, _figure(m.warm), f"{m.peak_mb:.0f}", _figure(m.warm / ours.warm)
         lines.append(f"| {' | '.join(cells)} |")

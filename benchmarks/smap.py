@@ -11,6 +11,8 @@ import pandas as pd
 from .harness import Entry, Job, data_file
 
 THETAS = (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)
+PAPER_THETAS = (0, 0.1, 0.5, *range(1, 11))
+WINDOW, PEER_WINDOWS = 555, 2
 
 
 @functools.cache
@@ -67,6 +69,44 @@ def grid_error(load: Callable[[], np.ndarray], losses: np.ndarray) -> float:
     return abs(losses[-1] - exact_loss(load, THETAS[-1]))
 
 
+def our_rolling() -> Callable[[], Any]:
+    import jaxperturb as jp
+
+    series, smap = jp.TimeSeries(np.arange(791), plankton()[:791]), jp.SMap(standardize=False)
+    return lambda: smap.fit_rolling(series, WINDOW).theta
+
+
+def pyedm_rolling() -> Callable[[], Any]:
+    windows = [plankton()[start : start + WINDOW] for start in range(PEER_WINDOWS)]
+    return lambda: [min(THETAS, key=partial(pyedm_loss, window)) for window in windows]
+
+
+def three_way_tuning(method: str) -> Callable[[], Any]:
+    import jaxperturb as jp
+
+    series = jp.TimeSeries(np.arange(794), plankton())
+    over = {"theta": PAPER_THETAS, "penalty": None, "l1_ratio": None}
+    return lambda: jp.tune(jp.SMap(), series, over=over, method=method).loss  # type: ignore
+
+
+def large_fit(rows: int, species: int, **settings: Any) -> Callable[[], Any]:
+    import jaxperturb as jp
+
+    series = jp.TimeSeries(np.arange(rows), competitors(rows, species))
+    return lambda: jp.SMap(**settings).fit(series).coefficients
+
+
+@functools.cache
+def competitors(rows: int, species: int = 4) -> np.ndarray:
+    """Noisy chaotic Ricker competitors, as z-scores."""
+    rng, values = np.random.default_rng(0), np.full((rows, species), 0.5)
+    competition = np.eye(species) + rng.uniform(0, 0.5 / species, (species, species))
+    for row in range(1, rows):
+        growth = 2.8 * (1 - competition @ values[row - 1]) + rng.normal(0, 0.05, species)
+        values[row] = values[row - 1] * np.exp(growth)
+    return (values - values.mean(0)) / values.std(0, ddof=1)
+
+
 JOBS = [
     Job(
         "smap-grid",
@@ -77,5 +117,34 @@ JOBS = [
         ],
         partial(grid_error, plankton),
         needs_data=True,
-    )
+    ),
+    Job(
+        "smap-rolling",
+        "Rolling S-map of the same series, 237 windows × 15 θ",
+        [Entry("`fit_rolling`", our_rolling), Entry("pyEDM", pyedm_rolling, PEER_WINDOWS / 237)],
+        needs_data=True,
+    ),
+    Job(
+        "smap-tuning",
+        "Tuning θ, λ and α on the same series (the error column holds the loss reached)",
+        [
+            Entry("by gradient", partial(three_way_tuning, "gradient")),
+            Entry("our own grid of 1,144 points", partial(three_way_tuning, "grid")),
+        ],
+        float,
+        needs_data=True,
+    ),
+    Job(
+        "smap-large",
+        "Large S-map fits",
+        [
+            Entry("T = 2,000, S = 5", partial(large_fit, 2000, 5)),
+            Entry("T = 20,000, S = 5", partial(large_fit, 20_000, 5)),
+            Entry("T = 500, S = 50, ridge", partial(large_fit, 500, 50, penalty=0.05)),
+            Entry(
+                "T = 500, S = 50, elastic net",
+                partial(large_fit, 500, 50, penalty=0.05, l1_ratio=0.5),
+            ),
+        ],
+    ),
 ]

@@ -5,6 +5,7 @@ contiguous vector and the arithmetic vectorises across the batch. Large matrices
 LAPACK instead.
 """
 
+from .eigenvectors import leading_eigenpair
 from .exponential import scaled_expm
 from .inverse import invert, invert_positive
 from .products import (
@@ -28,6 +29,7 @@ __all__ = [
     "invert",
     "invert_positive",
     "largest",
+    "leading_eigenpair",
     "matmul",
     "normalize",
     "scaled_expm",

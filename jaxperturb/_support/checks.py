@@ -108,3 +108,13 @@ def names(
         repeated = next(item for item in result if result.count(item) > 1)
         raise ValueError(f"{name} must be distinct, but {repeated!r} is repeated")
     return result
+
+
+def same_species(labels: Iterable[Any], species: Sequence[str], name: str) -> None:
+    given = list(map(str, labels))
+    if sorted(given) != sorted(species):
+        raise ValueError(
+            f"the species names of {name} do not match: it lacks "
+            f"{[item for item in species if item not in given]}, and has the extra or repeated "
+            f"{[item for item in given if item not in species or given.count(item) > 1]}"
+        )

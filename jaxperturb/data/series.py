@@ -4,14 +4,16 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._support import checks
 from .._support.arrays import as_float, constant, known
 from .._support.errors import DataError
 from .._support.results import Labels, SeriesResult, tidy
+from .._support.types import ArrayLike
 from .sampling import Sampling, find_sampling
 
 if TYPE_CHECKING:
@@ -224,3 +226,19 @@ class TimeSeries(SeriesResult):
         table = np.concatenate([self.values, self.covariates], -1)
         names = self.species + self.covariate_names
         return tidy([self.labels.rows()], dict(zip(names, np.moveaxis(table, -1, 0), strict=True)))
+
+
+def window_of(series: TimeSeries, start: Any, size: int) -> TimeSeries:
+    """`size` rows from a start that may be traced. The dates are not sliced."""
+
+    def cut(leaf: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(leaf, start, size + len(leaf) - len(series))
+
+    return jax.tree.map(cut, series)
+
+
+def check_window(series: TimeSeries, window: int, shortest: int) -> None:
+    if checks.count(window, "window", shortest) > len(series):
+        raise ValueError(f"window must be at most the series' {len(series)} rows, got {window}")
+    if len(series.labels.replicate_names) > 1:
+        raise DataError("a moving window runs through one replicate; select its rows first")

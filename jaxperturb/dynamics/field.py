@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from .._support.arrays import by_precision
@@ -55,3 +56,6 @@ class Field(eqx.Module):
         overall = jnp.max(jnp.abs(x))
         size = jnp.where(x != 0, jnp.abs(x), jnp.where(overall > 0, overall, 1e-3))
         return jnp.where(proportional, by_precision(1e-280, 1e-28), 1e-3 * size)
+
+    def depends_on_time(self) -> bool:
+        return dce_jaxpr(self.jaxpr, [True])[1][0]

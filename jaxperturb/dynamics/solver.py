@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import by_precision, epsilon
 from .autodiff import Pass
@@ -86,6 +87,13 @@ def relative_error(y0: Array, y1: Array, error: Array, floor: Array | float) -> 
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     # An overflowed state would otherwise excuse any error.
     return jnp.abs(error) / (jnp.maximum(jnp.abs(y0), jnp.abs(y1)) + floor) + 0 * y1
+
+
+def worst(errors: Array, axis: int | None = None) -> Array:
+    """The greatest error, with NaN counted as infinite: XLA's CPU maximum skips NaN in big arrays."""
+    errors = jax.lax.stop_gradient(errors)
+    errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
+    return la.largest(errors) if axis == 0 else jnp.max(errors)
 
 
 def _rate(t: Any, y: Any, system: System) -> Any:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._support.arrays import number
 from .autodiff import Pass, Status
 from .field import Field
-from .solver import Solver, System, integrate, relative_error
+from .solver import Solver, System, integrate, relative_error, worst
 
 TRAJECTORY_RTOL = 1e-10
 # A probe's error counts a thousandth: it has to resolve derivatives, not long-term chaos.
@@ -42,13 +42,11 @@ class _State(System):
         return self.span * self.field(now, y[0]), jnp.where(jnp.isfinite(pushed), pushed, 0)
 
     def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        worst = relative_error(y0[0], y1[0], error[0], self.floor)
+        in_state = relative_error(y0[0], y1[0], error[0], self.floor)
         if len(y0) == 1:
-            return y1, jnp.max(worst)
+            return y1, worst(in_state)
         probed = _PROBE_WEIGHT * relative_error(y0[1], y1[1], error[1], self.floor + jnp.abs(y0[0]))
-        return (y1[0], self.probe(y1[0])), jax.lax.stop_gradient(
-            jnp.max(jnp.maximum(worst, probed))
-        )
+        return (y1[0], self.probe(y1[0])), worst(jnp.maximum(in_state, probed))
 
 
 def _advance(

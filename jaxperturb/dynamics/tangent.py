@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import floats_to_arrays, nan_unless
 from .._support.results import Labels
+from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
 from ..models.base import Map, Model, check_model, species_of
 from .autodiff import Status, differentiable, forward_if_few

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._support import checks
 from .._support.arrays import as_float, floats_to_arrays, known, nan_unless
 from .._support.errors import SolveError
 from .._support.results import Labels, SeriesResult, tidy
+from .._support.types import ArrayLike
 from ..models.base import Map, Model, check_model, species_of
 from .autodiff import Status, differentiable
 from .field import Field

@@ -11,7 +11,7 @@ from .._support import chunks
 from ..linearization import Propagators
 from .autodiff import Pass, Status, differentiable
 from .field import Field
-from .solver import Solver, System, integrate, relative_error
+from .solver import Solver, System, integrate, relative_error, worst
 
 PROPAGATOR_RTOL = 1e-8
 _CHUNK_FLOATS = 6000
@@ -50,10 +50,9 @@ class _Variational(System):
         x, pair, logs = y1
         pair, log_factor = la.normalize(pair)
         logs = logs + jnp.concatenate([log_factor, jnp.zeros_like(logs[:1])])
-        in_state = la.largest(relative_error(y0[0], x, error[0], self.floor))
-        in_pair = la.largest(jnp.abs(error[1]), 2) * jnp.exp(-log_factor) + 0 * log_factor
-        worst = jnp.maximum(in_state, la.largest(in_pair))
-        return (x, pair, logs), jax.lax.stop_gradient(jnp.max(worst))
+        in_state = worst(relative_error(y0[0], x, error[0], self.floor), 0)
+        in_pair = worst(worst(jnp.abs(error[1]), 0), 0) * jnp.exp(-log_factor) + 0 * log_factor
+        return (x, pair, logs), worst(jnp.maximum(in_state, la.largest(in_pair)))
 
 
 def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Literal
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import constant, known, nan_unless
 from .._support.results import Labels, SeriesResult, tidy
+from .._support.types import ArrayLike
 from .propagators import Propagators
 
 if TYPE_CHECKING:

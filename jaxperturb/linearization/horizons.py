@@ -49,6 +49,16 @@ class Horizon(eqx.Module):
         return values.reshape(len(values), -1, *values.shape[1 + len(self.shape) :])
 
 
+def check_linearization(lin: Any) -> None:
+    if not isinstance(lin, Linearization):
+        raise TypeError(
+            f"expected a Linearization, got {type(lin).__name__}; use jp.linearize(...), a fit's "
+            ".linearization or jp.Linearization.from_jacobians(...)"
+        )
+    if lin.ts.ndim != 1:
+        raise ValueError("this Linearization holds a batch; apply the metric with jax.vmap")
+
+
 def resolve_horizon(
     lin: Linearization,
     tau: Any,
@@ -58,13 +68,7 @@ def resolve_horizon(
     per_row: bool,
     allow_zero: bool = False,
 ) -> Horizon:
-    if not isinstance(lin, Linearization):
-        raise TypeError(
-            f"expected a Linearization, got {type(lin).__name__}; use jp.linearize(...), a fit's "
-            ".linearization or jp.Linearization.from_jacobians(...)"
-        )
-    if lin.ts.ndim != 1:
-        raise ValueError("this Linearization holds a batch; apply the metric with jax.vmap")
+    check_linearization(lin)
     if (tau is None) == (steps is None):
         raise ValueError("give exactly one of tau (a length of time) and steps (a sample count)")
     name = "tau" if steps is None else "steps"

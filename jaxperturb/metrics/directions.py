@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
 from .base import HorizonResult, warn_about_delays
 

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import as_float, known, nan_unless, safe_log
+from .._support.types import ArrayLike
 from ..linearization import Horizon, Linearization, Propagators, over_windows, resolve_horizon
 from ..linearization.horizons import require_jacobians
 from .base import HorizonResult, warn_about_delays

@@ -12,6 +12,7 @@ from ..inference.smap.fit import SMapFit
 from ..inference.smap.guards import not_positive
 from ..inference.smap.tuning import Tuning, tune
 from ..metrics.growth import GrowthRates, growth_rates
+from ..metrics.species import Sensitivity, sensitivity
 
 _DEFAULT_STEPS = 3
 
@@ -24,6 +25,7 @@ class Analysis:
     skill: ForecastSkill
     steps: int
     rates: GrowthRates
+    sensitivity: Sensitivity
     choices: list[str]
     truth: GrowthRates | None = None
 
@@ -41,8 +43,11 @@ def analyze(series: TimeSeries, tau: float | None) -> Analysis:
     tuning = tune(SMap(response=response), series, method="grid")
     fit = tuning.estimator.fit(series)
     steps = _DEFAULT_STEPS if tau is None else max(1, round(tau / (series.interval or 1)))
-    rates = growth_rates(fit.linearization.rescale("std"), steps=steps)
+    lin = fit.linearization.rescale("std")
+    rates = growth_rates(lin, steps=steps)
     if np.isnan(rates.median).all():
         raise DataError(f"no unbroken run of samples spans {steps} steps; use a smaller --tau")
     choices = [f"The {response} response is used because {reason}."]
-    return Analysis(series, tuning, fit, fit.skill(), steps, rates, choices)
+    return Analysis(
+        series, tuning, fit, fit.skill(), steps, rates, sensitivity(lin, steps=steps), choices
+    )

@@ -18,6 +18,8 @@ def summarize(analysis: Analysis) -> list[str]:
         f"Most fragile at time {ts[np.nanargmax(median)]:g} (rate {np.nanmax(median):.3g}); "
         f"least at time {ts[np.nanargmin(median)]:g} ({np.nanmin(median):.3g}).",
     ]
+    shares = np.nanmean(analysis.sensitivity.share, 0)
+    lines.append(f"Most sensitive species: {series.species[shares.argmax()]}.")
     if analysis.truth is not None:
         true = np.asarray(analysis.truth.median)
         both = np.isfinite(true) & np.isfinite(median)

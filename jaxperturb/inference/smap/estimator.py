@@ -1,12 +1,19 @@
 """The `SMap` estimator."""
 
+import equinox as eqx
+import numpy as np
+
+from ..._support import checks
 from ..._support.arrays import floats_to_arrays
-from ...data.series import TimeSeries
+from ..._support.types import ArrayLike
+from ...data.series import TimeSeries, check_window, window_of
 from .coefficients import estimate
 from .fit import SMapFit
 from .guards import check_series, warn_if_undetermined
+from .jacobians import embedded_states
 from .regression import Candidates
-from .settings import Settings
+from .rolling import RollingFit, roll
+from .settings import THETAS, Settings
 
 
 class SMap(Settings):
@@ -38,4 +45,35 @@ class SMap(Settings):
         check_series(self, series, penalised=choice.ridge is not None)
         estimates = estimate(floats_to_arrays(self), series, choice)
         warn_if_undetermined(estimates.determined, estimates.present, self.theta)
-        return SMapFit.of(self, series, estimates)
+        return SMapFit(self, series, estimates, embedded_states(self, series), labels=series.labels)
+
+    def fit_rolling(
+        self, series: TimeSeries, window: int, *, thetas: ArrayLike | None = THETAS
+    ) -> RollingFit:
+        """Fit at the last row of every window of `window` rows, using nothing later.
+
+        Args:
+            series: One replicate.
+            window: The number of rows in each window.
+            thetas: The values from which each window picks its own θ, by leave-one-out. None keeps
+                the estimator's θ throughout.
+        """
+        thetas = checks.array([self.theta] if thetas is None else thetas, "thetas", ["H"])
+        checks.in_range(thetas, "thetas")
+        candidates = Candidates.over_thetas(self, thetas)
+        penalised = candidates.ridge is not None
+        check_series(self, series, penalised=penalised)
+        coefficients = len(series.species) * self.lags + len(series.covariate_names) + 1
+        check_window(
+            series,
+            window,
+            self.lags + 2 * self.exclusion_radius + 1 + (2 if penalised else coefficients),
+        )
+        estimates, chosen = roll(floats_to_arrays(self), series, candidates, window)
+        warn_if_undetermined(estimates.determined, estimates.present, chosen)
+        rows = np.arange(window - 1, len(series))
+        labels, states = series.labels.select(rows), embedded_states(self, series)[window - 1 :]
+        ends = eqx.tree_at(
+            lambda ends: ends.labels, window_of(series, window - 1, len(rows)), labels
+        )
+        return RollingFit(self, ends, estimates, states, chosen, labels=labels)

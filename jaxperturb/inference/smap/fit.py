@@ -3,16 +3,26 @@
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._support import checks
+from ..._support.arrays import as_float, floats_to_arrays, known
+from ..._support.errors import DataError
 from ..._support.results import SeriesResult, tidy
+from ..._support.types import ArrayLike
 from ...data.series import TimeSeries
 from ...linearization import Linearization
+from ..forecast import Forecast
 from ..skill import ForecastSkill, forecast_skill
 from .coefficients import Estimates
-from .jacobians import embedded_states, lagged_names, to_linearization
+from .extrapolation import iterate
+from .jacobians import lagged_names, to_linearization
+from .regression import Candidates
 from .settings import Settings
+from .uncertainty import bootstrap, standard_errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,11 +86,59 @@ class LocalRegressions(SeriesResult):
 class SMapFit(LocalRegressions):
     """An S-map fitted at every row of a series."""
 
-    @classmethod
-    def of(cls, estimator: Settings, series: TimeSeries, estimates: Estimates) -> "SMapFit":
-        states = embedded_states(estimator, series)
-        return cls(estimator, series, estimates, states, labels=series.labels)
-
     def skill(self) -> ForecastSkill:
         """One-step forecast skill. It is out of sample only if the estimator has `leave_out`."""
         return forecast_skill(self.series, self.predictions)
+
+    def standard_errors(self) -> Float[Array, "T S S"]:
+        """The standard errors of `coefficients`, for noise of a locally constant variance."""
+        if Candidates.from_settings(self.estimator).lasso is not None:
+            raise ValueError("with l1_ratio > 0 there is no formula for them; use .ensemble(...)")
+        return standard_errors(floats_to_arrays(self.estimator), self.series, self.estimates)
+
+    def ensemble(self, draws: int, *, key: PRNGKeyArray) -> Linearization:
+        """Bootstrap refits, stacked along a first axis, for `jp.intervals`.
+
+        Pairs of consecutive rows are resampled, and the hyperparameters are kept.
+        """
+        keys = jr.split(key, checks.count(draws, "draws", 2))
+        settings, choice = (
+            floats_to_arrays(self.estimator),
+            Candidates.from_settings(self.estimator),
+        )
+        return bootstrap(settings, self.series, choice, self.states, keys)
+
+    def forecast(self, steps: int = 1, *, covariates: ArrayLike | None = None) -> Forecast:
+        """Forecast from the last row of each replicate.
+
+        Args:
+            steps: How many sampling intervals ahead.
+            covariates: If the series has covariates, their values at all forecast times but the
+                last, (steps − 1, C).
+        """
+        series, shape = (
+            self.series,
+            (checks.count(steps, "steps") - 1, len(self.series.covariate_names)),
+        )
+        if 0 in shape:
+            covariates = as_float(np.zeros(shape))
+        elif covariates is None:
+            raise ValueError(f"forecasting {steps} steps needs future covariates= of shape {shape}")
+        else:
+            covariates = checks.array(covariates, "covariates", shape)
+        codes = (
+            np.zeros(len(series)) if series.labels.replicate is None else series.labels.replicate
+        )
+        rows = np.flatnonzero(np.diff(codes, append=-1))
+        present = known(self.estimates.present)
+        if present is not None and not present[rows].all():
+            raise DataError(
+                f"the row at time {float(series.ts[rows[np.argmin(present[rows])]]):g} lacks a value "
+                "that the forecast starts from; drop the incomplete rows at the end"
+            )
+        settings, choice = (
+            floats_to_arrays(self.estimator),
+            Candidates.from_settings(self.estimator),
+        )
+        values = iterate(settings, series, choice, jnp.asarray(rows), covariates)
+        return Forecast(values, labels=series.labels.select(rows))

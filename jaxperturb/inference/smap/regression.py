@@ -1,5 +1,6 @@
 """All local regressions of an S-map, in blocks of focal points so that memory is linear in T."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
 from ..._support import chunks
-from ..._support.arrays import epsilon
+from ..._support.arrays import as_float, epsilon, known
 from . import solvers
 from .library import Focal, Library
 from .settings import Settings, may_be_positive
@@ -39,9 +40,19 @@ class Candidates(eqx.Module):
         )
 
     @classmethod
+    def over_thetas(cls, settings: Settings, thetas: Array) -> "Candidates":
+        def spread(value: Any) -> Array:
+            host = known(value)
+            return as_float(
+                jnp.full(len(thetas), value) if host is None else np.full(len(thetas), host)
+            )
+
+        penalties = cls.of(None, settings.penalty, settings.l1_ratio)
+        return dataclasses.replace(jax.tree.map(spread, penalties), theta=thetas)
+
+    @classmethod
     def from_settings(cls, settings: Settings) -> "Candidates":
-        single = cls.of(settings.theta, settings.penalty, settings.l1_ratio)
-        return jax.tree.map(lambda value: jnp.asarray(value, float).reshape(1), single)
+        return cls.over_thetas(settings, as_float([settings.theta]))
 
 
 class LocalFit(NamedTuple):

@@ -1,0 +1,64 @@
+"""When species' correlations matter for the community's response (Medeiros and Saavedra 2023).
+
+These functions take `jp.sensitivity(...).log_correlation`.
+"""
+
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ._support import checks
+from ._support.arrays import as_float, known, nan_unless, number
+from ._support.statistics import Significance, t_two_sided
+from ._support.types import ArrayLike
+
+__all__ = ["accuracy", "classify", "random_matrices", "welch_test"]
+
+
+def classify(log_correlation: ArrayLike) -> Int[Array, " T"]:
+    """1 where correlations contribute much, -1 where they contribute little, otherwise 0.
+
+    Much means log|P| below its first quartile, and little above its third. NaN rows get 0.
+    """
+    values = as_float(log_correlation, "log_correlation")
+    if values.ndim != 1:
+        raise ValueError(f"log_correlation must have shape (T,), got {values.shape}")
+    values = jnp.maximum(values, jnp.finfo(values.dtype).min / 4)
+    first, third = jnp.nanquantile(values, jnp.array([0.25, 0.75]))
+    return (values < first).astype(int) - (values > third).astype(int)
+
+
+def accuracy(log_correlation: ArrayLike, reference: ArrayLike) -> Float[Array, ""]:
+    """The share of the reference's high and low points that get the same class; 0.25 by chance."""
+    found, expected = classify(log_correlation), classify(reference)
+    if found.shape != expected.shape:
+        raise ValueError(f"reference must have shape {found.shape}, got {expected.shape}")
+    return number((found == expected) & (expected != 0)).sum() / number(expected != 0).sum()
+
+
+def welch_test(log_correlation: ArrayLike, values: ArrayLike) -> Significance:
+    """Welch's two-sided t-test of `values`, (T,), at high points against low points.
+
+    The test takes the points as independent, so in a smooth series its p-value is too small.
+    """
+    classes = classify(log_correlation)
+    values = checks.array(values, "values", classes.shape, allow_nan=True)
+    groups = (classes == jnp.array([[1], [-1]])) & ~jnp.isnan(values)
+    sizes = number(groups).sum(1)
+    if (host := known(sizes)) is not None and host.min() < 2:
+        raise ValueError("the test needs at least two high and two low points; use more rows")
+    means = jnp.where(groups, values, 0).sum(1) / sizes
+    deviations = jnp.where(groups, jnp.nan_to_num(values) - means[:, None], 0)
+    errors = (deviations**2).sum(1) / (sizes - 1) / sizes
+    t = (means[0] - means[1]) / jnp.sqrt(errors.sum())
+    df = errors.sum() ** 2 / (errors**2 / (sizes - 1)).sum()
+    return Significance(*nan_unless(sizes.min() > 1, (t, t_two_sided(t, df), df)))
+
+
+def random_matrices(species: int, count: int, *, key: PRNGKeyArray) -> Float[Array, "count S S"]:
+    """Correlation matrices drawn uniformly from all that exist (Joe 2006): a null for log|P|."""
+    species, count = checks.count(species, "species"), checks.count(count, "count")
+    # The correlations of a Wishart matrix with S + 1 degrees of freedom have a flat density.
+    rows = jr.normal(key, (count, species, species + 1))
+    rows = rows / jnp.linalg.norm(rows, axis=-1, keepdims=True)
+    return rows @ rows.mT

@@ -1,0 +1,161 @@
+"""Periodic orbits and their Floquet exponents."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._support import checks
+from .._support.arrays import by_precision, floats_to_arrays, known, nan_unless, safe_log
+from .._support.errors import SolveError
+from .._support.results import Result, tidy
+from .._support.types import ArrayLike
+from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
+from ..models.base import Map, Model, check_model
+from .autodiff import differentiable
+from .field import Field
+from .shooting import shoot
+from .solver import Solver, SolverLike, as_solver
+from .states import flow_states, map_states
+from .tangent import linearize
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SURVEY_SAMPLES = 64
+
+
+class PeriodicOrbit(Result):
+    """A cycle, stable or not.
+
+    Attributes:
+        period: The time for one turn.
+        floquet_exponents: The long-term growth rates of perturbations, largest first, (S,). An
+            unforced flow always has one that is zero, along the cycle.
+        linearization: The local dynamics over one turn; its last row repeats the first.
+        ok: False if the search failed under `jit` or `vmap`; the rest is then NaN.
+    """
+
+    period: Float[Array, ""]
+    floquet_exponents: Float[Array, " S"]
+    linearization: Linearization
+    ok: Bool[Array, ""]
+
+    @property
+    def ts(self) -> Float[Array, " T"]:
+        """Evenly spaced times over one turn."""
+        return self.linearization.ts
+
+    @property
+    def states(self) -> Float[Array, "T S"]:
+        """The states at those times."""
+        return self.linearization.states
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time and one column per species."""
+        lin, columns = self.linearization, np.moveaxis(np.asarray(self.states), -1, 0)
+        return tidy([lin.labels.rows()], dict(zip(lin.species, columns, strict=True)))
+
+
+def _floquet(window: Propagators, _: None) -> Array:
+    """Large multipliers from Φ and small ones from its inverse, where each is accurate."""
+    pair = jnp.moveaxis(window.pair[..., 0], -1, 0)
+    logs = jnp.sort(safe_log(jnp.abs(jnp.linalg.eigvals(pair))), descending=True)
+    forward, backward = logs[0], logs[1, ::-1]
+    exponents = jnp.where(
+        (forward >= backward) | window.singular[0],
+        forward + window.log_scale[0, 0],
+        -backward - window.log_scale[1, 0],
+    )
+    return jnp.broadcast_to(
+        exponents[:, None] / window.duration[0], (len(logs[0]), len(window.valid))
+    )
+
+
+def ranges(states: Array) -> tuple[Array, Array]:
+    """Each species' range, kept above zero to serve as a unit, and its range over its size."""
+    spread, size = jnp.ptp(states, axis=0), jnp.abs(states).max(0)
+    size = jnp.where(size > 0, size, 1)
+    return jnp.maximum(spread, 1e-3 * size), spread / size
+
+
+def moves(states: Array) -> Array:
+    return ranges(states)[1].max() > by_precision(1e-5, 1e-3)
+
+
+@eqx.filter_jit
+def _orbit(
+    model: Model, guess: Array, period: Array, iterations: int | None, samples: int, solver: Solver
+) -> PeriodicOrbit:
+    field, start, peak = Field.trace(model, guess), jnp.zeros(()), None
+    fixed, x0, span = jax.lax.stop_gradient((field, guess, period))
+    if iterations is None:
+        ts = span * jnp.linspace(0, 1, _SURVEY_SAMPLES)
+        survey = differentiable((fixed, x0, ts, solver), solve=flow_states)[0]
+        if not field.depends_on_time():
+            peak = jnp.argmax(ranges(survey)[1])
+            x0 = survey[1 + jnp.argmax(survey[1:, peak])]
+    else:
+        survey = map_states(fixed, x0, start, iterations, None, None)[0]
+    unit = ranges(survey)[0] if peak is not None else jnp.abs(survey).max(0) + ranges(survey)[0]
+    x0, period, ok = shoot(
+        field, x0, start, period, unit, peak=peak, iterations=iterations, solver=solver
+    )
+    ts = (
+        period * jnp.linspace(0, 1, samples + 1)
+        if iterations is None
+        else np.arange(iterations + 1)
+    )
+    lin = linearize(model, x0, ts, solver=solver)
+    # An equilibrium also returns to itself after any time.
+    ok &= lin.ok & (True if peak is None else moves(lin.states))
+    whole = resolve_horizon(lin, None, len(ts) - 1, frozen=False, per_row=False)
+    exponents = over_windows(_floquet, lin, whole)[0]
+    states, jacobians = nan_unless(ok, (lin.states, lin.jacobians))
+    steps = lin.propagators.only_where(ok)
+    lin = dataclasses.replace(lin, propagators=steps, states=states, jacobians=jacobians, ok=ok)
+    return PeriodicOrbit(nan_unless(ok, period), nan_unless(ok, exponents), lin, ok)
+
+
+def periodic_orbit(
+    model: Model,
+    guess: ArrayLike,
+    period: ArrayLike,
+    *,
+    samples: int = 100,
+    solver: SolverLike = None,
+) -> PeriodicOrbit:
+    """Find the cycle near `guess` by shooting, with implicit derivatives.
+
+    Args:
+        model: A `Flow` or `Map`.
+        guess: A state near the cycle, (S,). For a forced model, the state at time 0.
+        period: For an unforced flow, a guess such as `recurrence_time` gives; the orbit then
+            starts at a peak of its most variable species. For a forced flow it is the exact period
+            of the forcing, or a multiple; for a map, the whole number of steps.
+        samples: The number of intervals into which a flow's cycle is cut.
+        solver: A `Solver`, or any adaptive Diffrax solver.
+
+    Raises:
+        SolveError: If none is found in a plain call. Under `jit` or `vmap`, see `.ok`.
+    """
+    check_model(model)
+    guess, period = checks.array(guess, "guess", ["S"]), checks.array(period, "period", [])
+    checks.in_range(period, "period", strict=True)
+    iterations, host = None, known(period)
+    if isinstance(model, Map):
+        if host is None or host != round(float(host)):
+            raise ValueError("for a Map, period must be a whole number that is known outside jit")
+        iterations = int(host)
+    samples = checks.count(samples, "samples", 2)
+    orbit = _orbit(floats_to_arrays(model), guess, period, iterations, samples, as_solver(solver))
+    if known(orbit.ok) is not None and not orbit.ok:
+        raise SolveError(
+            "no isolated cycle was found: shooting failed, or it ended at an equilibrium. "
+            "Take the guess from the end of a long simulation, and the period from recurrence_time"
+        )
+    return orbit

@@ -1,0 +1,146 @@
+"""Equilibria and their classical stability measures."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax
+import optimistix as optx
+from jaxtyping import Array, Bool, Complex, Float
+
+from .. import _linalg as la
+from .._support import checks
+from .._support.arrays import by_precision, epsilon, floats_to_arrays, known, nan_unless, safe_log
+from .._support.errors import SolveError
+from .._support.implicit import follow_root
+from .._support.results import Result, tidy
+from .._support.types import ArrayLike
+from ..linearization import Linearization
+from ..models.base import Map, Model, check_model, species_of
+from .field import Field
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Equilibrium(Result):
+    """A state at which a model rests.
+
+    Attributes:
+        state: The state, (S,).
+        jacobian: ∂f/∂x there, (S, S).
+        eigenvalues: Its eigenvalues, the dominant one first.
+        resilience: The long-term rate of return: −max Re λ, or −log max|λ| for a map. It is
+            negative if the equilibrium is unstable.
+        reactivity: The greatest initial growth rate of a pulse (Neubert and Caswell 1997), or the
+            greatest one-step rate for a map.
+        ok: False if the search failed under `jit` or `vmap`; the rest is then NaN.
+    """
+
+    state: Float[Array, " S"]
+    jacobian: Float[Array, "S S"]
+    eigenvalues: Complex[Array, " S"]
+    resilience: Float[Array, ""]
+    reactivity: Float[Array, ""]
+    ok: Bool[Array, ""]
+    species: tuple[str, ...] = eqx.field(static=True)
+    time: Any = eqx.field(static=True, repr=False)
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        """Whether small perturbations die out."""
+        return self.resilience > 0
+
+    @property
+    def linearization(self) -> Linearization:
+        """A single row. Use it with `frozen=True`, which at an equilibrium is exact."""
+        lin = Linearization.from_jacobians(
+            [0.0], self.jacobian[None], self.time, states=self.state[None], species=self.species
+        )
+        motion = lin.states * (self.time == "discrete")
+        return eqx.tree_at(
+            lambda lin: (lin.motion, lin.ok), lin, (motion, self.ok), is_leaf=lambda x: x is None
+        )
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per species."""
+        columns = {
+            "state": self.state,
+            "resilience": self.resilience,
+            "reactivity": self.reactivity,
+        }
+        return tidy([{"species": self.species}], columns)
+
+
+def _residual(field: Field, discrete: bool, x: Array) -> Array:
+    value = field(jnp.zeros(()), x)
+    return value - x if discrete else value
+
+
+def find_rest(field: Field, guess: Array, discrete: bool) -> tuple[Array, Array]:
+    """The equilibrium that Newton's method reaches, with implicit derivatives, and success."""
+    fixed, guess = jax.lax.stop_gradient((field, guess))
+    largest = jnp.abs(guess).max()
+    unit = jnp.where(guess != 0, jnp.abs(guess), jnp.where(largest > 0, largest, 1))
+    tolerance = by_precision(1e-9, 1e-4)
+
+    def scaled(z: Array, _: None) -> Array:
+        return _residual(fixed, discrete, z * unit) / unit
+
+    newton = optx.Newton(tolerance, tolerance, linear_solver=lineax.LU())
+    z = optx.root_find(scaled, newton, guess / unit, max_steps=100, throw=False).value
+    z = jax.lax.stop_gradient(z)
+    inverse, _, singular = la.invert(jax.jacfwd(scaled)(z, None))
+    correction = inverse @ scaled(z, None)
+    # The size of one more step judges convergence the same way in any unit of time.
+    ok = ~singular & (jnp.abs(correction) <= tolerance * (1 + jnp.abs(z))).all()
+    z = z - correction
+    root = jnp.where(ok, jnp.where(jnp.abs(z) < 10 * epsilon() ** 1.5, 0, z) * unit, guess)
+    inverse = jnp.where(ok, inverse * unit[:, None] / unit, 0)
+    return follow_root(root, inverse, _residual(field, discrete, root)), ok
+
+
+def local_stability(jacobian: Array, discrete: bool) -> tuple[Array, Array, Array]:
+    """The sorted eigenvalues, the resilience and the reactivity."""
+    eigenvalues = jnp.linalg.eigvals(jacobian)
+    rates = safe_log(jnp.abs(eigenvalues)) if discrete else eigenvalues.real
+    if discrete:
+        reactivity = safe_log(la.top_eigenvalue(jacobian.T @ jacobian)) / 2
+    else:
+        reactivity = la.top_eigenvalue((jacobian + jacobian.T) / 2)
+    return eigenvalues[jnp.argsort(-rates)], -rates.max(), reactivity
+
+
+@eqx.filter_jit
+def _equilibrium(model: Model, guess: Array) -> tuple[Array, ...]:
+    field, discrete = Field.trace(model, guess), isinstance(model, Map)
+    if field.depends_on_time():
+        raise ValueError(
+            "the model changes with time, so it has no equilibrium; see periodic_orbit"
+        )
+    state, ok = find_rest(field, guess, discrete)
+    stand_in = jnp.diag(jnp.arange(1.0, len(guess) + 1))
+    jacobian = jnp.where(ok, field.with_jacobian(jnp.zeros(()), state)[1], stand_in)
+    return *nan_unless(ok, (state, jacobian, *local_stability(jacobian, discrete))), ok
+
+
+def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
+    """Find the equilibrium near `guess`, stable or not, by Newton's method.
+
+    Derivatives with respect to the model's parameters come from implicit differentiation. A poor
+    guess may lead to another equilibrium, such as one with a species missing, so look at `.state`.
+
+    Raises:
+        SolveError: If none is found in a plain call. Under `jit` or `vmap`, see `.ok`.
+    """
+    check_model(model)
+    guess = checks.array(guess, "guess", ["S"])
+    species = species_of(model, len(guess))
+    *fields, ok = _equilibrium(floats_to_arrays(model), guess)
+    if known(ok) is not None and not ok:
+        raise SolveError(
+            "no isolated equilibrium was found from this guess: Newton's method did not converge, "
+            "or the Jacobian is singular there. Try a closer guess, such as a simulation's mean"
+        )
+    return Equilibrium(*fields, ok, species, "discrete" if isinstance(model, Map) else "continuous")  # type: ignore

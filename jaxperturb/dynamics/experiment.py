@@ -1,0 +1,144 @@
+"""The arguments that all pulse experiments share, and the loop that runs one in chunks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .. import _linalg as la
+from .._support import checks, chunks
+from .._support.arrays import as_float, epsilon, floats_to_arrays, known, nan_unless
+from .._support.errors import warn
+from .._support.results import Axis, Labels
+from ..linearization import Horizon
+from ..models.base import Map, Model, check_model, species_of
+from ..models.forcing import is_forced
+from .ensemble import flow_ensemble, map_ensemble
+from .field import Field
+from .solver import Solver, SolverLike, as_solver
+
+_CHUNK_FLOATS = 1500
+
+
+class Outcome(NamedTuple):
+    """One state's pulses. Deviations are 0 where `ok` is false."""
+
+    baseline: Float[Array, "H S"]
+    initial: Float[Array, "S m"]
+    deviation: Float[Array, "H S m"]
+    growth_rate: Float[Array, "H m"]
+    ok: Bool[Array, " m"]
+
+
+def _length(vectors: Array) -> Array:
+    """The log of the Euclidean length along the first axis, and a dummy where it is zero."""
+    scaled, log_factor = la.normalize(vectors, 1)
+    square = la.total(scaled**2)
+    return jnp.log(jnp.where(square > 0, square, 1)) / 2 + log_factor
+
+
+class Experiment(eqx.Module):
+    model: Model
+    states: Float[Array, "n S"]
+    ts: Float[Array, " n"]
+    horizon: Horizon
+    solver: Solver
+    iterations: int | None = eqx.field(static=True)
+
+    def width(self, count: int) -> int:
+        """How many of a state's `count` pulses to integrate together."""
+        return chunks.chunk_size(count, self.states.shape[1], _CHUNK_FLOATS, minimum=64)
+
+    def for_each_state(
+        self, function: Callable[[Callable, Array, Any], Any], count: int, extra: Any
+    ) -> Any:
+        """Stack `function(run, state, extra[i])`, where `run(pulses (S, m))` gives an `Outcome`."""
+        field, (rows, size) = Field.trace(self.model, self.states[0]), self.states.shape
+        taus = jnp.broadcast_to(
+            jnp.asarray(self.horizon.flat()).T, (rows, int(np.prod(self.horizon.shape)))
+        )
+
+        def one(inputs: Any) -> Any:
+            state, start, taus, extra = inputs
+            return function(
+                lambda pulses: self._run(field, state, start, taus, pulses), state, extra
+            )
+
+        together = min(rows, chunks.chunk_size(rows, size * (count + 1), _CHUNK_FLOATS))
+        inputs = (self.states, self.ts, taus, extra)
+        if together == 1:
+            return jax.lax.map(one, inputs)
+        groups = np.minimum(np.arange(-(-rows // together) * together), rows - 1).reshape(
+            -1, together
+        )
+        results = jax.lax.map(jax.vmap(one), jax.tree.map(lambda leaf: leaf[groups], inputs))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], results)
+
+    def _run(self, field: Field, state: Array, start: Array, taus: Array, pulses: Array) -> Outcome:
+        usable = jnp.isfinite(state).all() & (taus > 0).all()
+        taus, state = jnp.where(usable, taus, 1), jnp.where(usable, state, 1)
+        order = jnp.argsort(taus) if len(taus) > 1 else slice(None)
+        if self.iterations is None:
+            ends = jnp.where(usable, taus[order], 0)
+            ys, alive = flow_ensemble(field, state, pulses, start, ends, self.solver)
+        else:
+            ys, alive = map_ensemble(field, state, pulses, start, taus[order], self.iterations)
+        ys, ok = ys[jnp.argsort(order)] if len(taus) > 1 else ys, alive[1:] & usable  # type: ignore
+        baseline = ys[..., :1]
+        # The pulse as rounding left it, which differs from the one asked for if it is tiny.
+        initial = jnp.where(ok, (state[:, None] + pulses) - state[:, None], 0)
+        deviation = jnp.where(ok, ys[..., 1:] - baseline, 0)
+        by_species = jnp.moveaxis(deviation, 1, 0)
+        rates = (_length(by_species) - _length(initial)) / taus[:, None]
+        noise = (
+            300 * epsilon() * jnp.where(by_species != 0, jnp.abs(jnp.moveaxis(baseline, 1, 0)), 0)
+        )
+        resolved = la.largest(jnp.abs(by_species)) > la.largest(noise)
+        baseline = nan_unless(alive[0] & usable, baseline[..., 0])
+        return Outcome(baseline, initial, deviation, nan_unless(resolved, rates), ok)
+
+
+def prepare(
+    model: Model,
+    states: Any,
+    tau: Any,
+    ts: Any,
+    per_row: bool,
+    solver: SolverLike,
+    species: Sequence[str] | None = None,
+) -> tuple[Experiment, Labels]:
+    check_model(model)
+    states = checks.array(states, "states", ["n", "S"], allow_nan=True)
+    rows = len(states)
+    if ts is None and rows > 1 and is_forced(model):
+        warn("the model is forced and every state starts at time 0; pass each one's time as ts=")
+    ts = as_float(0.0 if ts is None else ts, "ts")
+    if not ts.ndim:
+        host = known(ts)
+        ts = jnp.full(rows, ts) if host is None else np.full(rows, host)
+    ts = checks.array(ts, "ts", [rows])
+    tau = checks.array(tau, "tau", [rows], allow_nan=True) if per_row else as_float(tau, "tau")
+    host = known(tau)
+    if host is not None:
+        host = host[~np.isnan(host)] if per_row else host
+        checks.in_range(host, "tau", strict=True)
+        if not host.size:
+            raise ValueError("tau is empty; give at least one horizon")
+    iterations = None
+    if isinstance(model, Map):
+        if host is None or (host != np.round(host)).any():
+            raise ValueError("for a Map, tau must be whole numbers that are known outside jit")
+        iterations = int(host.max())
+    horizon = Horizon(tau, "tau", False, per_row)
+    experiment = Experiment(
+        floats_to_arrays(model), states, ts, horizon, as_solver(solver), iterations
+    )
+    return experiment, Labels(ts, species_of(model, states.shape[1], species))
+
+
+def state_axis(labels: Labels) -> Axis:
+    return {"state": np.arange(labels.ts.shape[-1]), **labels.rows()}

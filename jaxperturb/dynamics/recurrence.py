@@ -1,0 +1,44 @@
+"""The typical return time of a series."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._support import checks
+from .._support.arrays import known, nan_unless
+from .._support.types import ArrayLike
+from ..data.series import z_scores
+from ..linearization import even_spacing
+
+_PADDING = 8
+
+
+@jax.jit
+def _peak_period(ts: Array, states: Array) -> Array:
+    rows = len(ts)
+    scores, mean, scale = z_scores(states)
+    # A species at rest would otherwise have its rounding noise blown up to unit variance.
+    scores = jnp.where(scale > 1e-6 * jnp.abs(mean), scores, 0)
+    tapered = scores * jnp.hanning(rows + 2)[1:-1, None]
+    power = (jnp.abs(jnp.fft.fft(tapered, _PADDING * rows, axis=0)) ** 2).sum(1)
+    # Periods longer than half the record cannot be told from a trend.
+    peak = 2 * _PADDING + jnp.argmax(power[2 * _PADDING : _PADDING * rows // 2 + 1])
+    before, at, after = jnp.log(jax.lax.dynamic_slice(power, (peak - 1,), (3,)))
+    frequency = (peak + (before - after) / (2 * (before - 2 * at + after))) / (_PADDING * rows)
+    return nan_unless((at >= before) & (power[peak] > 0), (ts[-1] - ts[0]) / (rows - 1) / frequency)
+
+
+def recurrence_time(states: ArrayLike, ts: ArrayLike) -> Float[Array, ""]:
+    """The period at the peak of the power spectrum, summed over standardised species.
+
+    It is NaN if nothing varies, or if the spectrum only rises towards half the record's length.
+
+    Args:
+        states: A series that spans several recurrences, (T, S). NaN counts as the mean.
+        ts: Its evenly spaced times, (T,).
+    """
+    ts = checks.times(ts)
+    states = checks.array(states, "states", [len(ts), "S"], allow_nan=True)
+    if len(ts) < 8 or (known(ts) is not None and even_spacing(ts) is None):
+        raise ValueError("recurrence_time needs 8 or more evenly spaced times; resample first")
+    return _peak_period(ts, states)

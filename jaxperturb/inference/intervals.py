@@ -1,0 +1,81 @@
+"""Intervals for any metric, from an ensemble of linearizations."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._support import checks
+from .._support.arrays import constant, is_traced
+from .._support.results import Result
+from ..linearization import Linearization
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Interval(Result):
+    """Entry-by-entry bounds. Both have the type of what the metric returned.
+
+    Attributes:
+        lower: The lower bounds.
+        upper: The upper bounds.
+        level: The share of the ensemble that lies between them.
+    """
+
+    lower: Any
+    upper: Any
+    level: float = eqx.field(static=True)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """The metric's own table, with `_lower` and `_upper` columns."""
+        if not isinstance(self.lower, Result):
+            raise TypeError("the metric returned plain arrays; use .lower and .upper directly")
+        lower, upper = self.lower.to_dataframe(), self.upper.to_dataframe()  # type: ignore
+        fields = [field.name for field in dataclasses.fields(self.lower) if field.name in lower]
+        bounds = {
+            f"{name}_{end}": table[name]
+            for name in fields
+            for end, table in (("lower", lower), ("upper", upper))
+        }
+        return lower.drop(columns=fields).assign(**bounds)
+
+
+def _order_statistic(draws: Array, share: float) -> Array:
+    """No interpolation, so that ranks stay whole and infinities stay infinite."""
+    xp: Any = jnp if is_traced(draws) else np  # NumPy sorts many times faster on a CPU.
+    ordered = xp.sort(xp.asarray(draws), axis=0)
+    count = (ordered == ordered).sum(0)
+    index = xp.clip(xp.floor(share * (count + 1) - 0.5), 0, xp.maximum(count - 1, 0)).astype(int)
+    # With most draws missing there is no interval, and the last place holds NaN.
+    index = xp.where(2 * count >= len(ordered), index, len(ordered) - 1)
+    bound = xp.take_along_axis(ordered, index[None], 0)[0]
+    return bound if xp is jnp else constant(bound)
+
+
+def intervals(
+    metric: Callable[[Linearization], Any], ensemble: Linearization, *, level: float = 0.9
+) -> Interval:
+    """Percentile intervals of `metric` over an ensemble, such as `fit.ensemble(200, key=key)`.
+
+    They show how much the estimate would vary between samples. They do not include its bias, such
+    as the one that observation noise gives an S-map.
+
+    Args:
+        metric: A function of one linearization, such as `lambda lin: jp.growth_rates(lin, 2)`. It
+            may return a result, an array or a container of them.
+        ensemble: Linearizations stacked along a first axis.
+        level: The share of the ensemble that each interval holds.
+    """
+    checks.in_range(level, "level", 0, 1, strict=True)
+    if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
+        raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
+    draws = jax.lax.map(metric, ensemble)
+    lower = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 - level) / 2), draws)
+    upper = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 + level) / 2), draws)
+    return Interval(lower, upper, level)

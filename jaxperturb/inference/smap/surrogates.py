@@ -1,0 +1,98 @@
+"""Is the state dependence real? A test against surrogates that have none."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._support import checks
+from ..._support.arrays import as_float, floats_to_arrays, known, nan_unless
+from ..._support.errors import warn
+from ..._support.statistics import Significance, upper_tail
+from ..._support.types import ArrayLike
+from ...data.series import TimeSeries
+from .guards import check_series
+from .library import as_abundance, build_library, embed, spans
+from .regression import Candidates
+from .settings import Settings
+from .solvers import rank_revealing
+from .validation import losses
+
+
+def _surrogate(settings: Settings, series: TimeSeries, key: PRNGKeyArray) -> TimeSeries:
+    """Run the best global linear model with resampled residuals, keeping every gap and NaN."""
+    library, species = build_library(settings, series), len(series.species)
+    share = library.weight / library.weight.sum()
+    slopes = rank_revealing(library.x, library.y, share, jnp.zeros(library.x.shape[1]))[0]
+    residuals = library.y - library.x @ slopes
+    # The residuals' mean is the intercept, so drawing them uncentred supplies it.
+    shocks = residuals[jr.choice(key, len(share), share.shape, p=share)]
+    observed = embed(series, settings.lags)
+
+    def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+        shock, covariates, span, usable, next_observed = inputs
+        x = (jnp.concatenate([state, covariates]) - library.x_mean) / library.x_scale
+        response = (x @ slopes + shock) * library.y_scale + library.y_mean
+        ahead = jnp.append(
+            as_abundance(settings, response, state[:species], span), state[:-species]
+        )
+        return jnp.where(usable, ahead, next_observed), state[:species]
+
+    inputs = shocks, series.covariates, spans(series), library.weight > 0, jnp.roll(observed, -1, 0)
+    values = jax.lax.scan(step, observed[0], inputs)[1]
+    return eqx.tree_at(lambda series: series.values, series, values)
+
+
+@eqx.filter_jit
+def _gains(
+    settings: Settings, series: TimeSeries, candidates: Candidates, keys: PRNGKeyArray
+) -> Array:
+    """The gain on the data first, then on each surrogate."""
+
+    def gain(inputs: Any) -> Array:
+        real, key = inputs
+        values = jnp.where(real, series.values, _surrogate(settings, series, key).values)
+        data = eqx.tree_at(lambda series: series.values, series, values)
+        loss = losses(settings, data, candidates, "leave_one_out", settings.lags)
+        sound = (jnp.isfinite(values) == jnp.isfinite(series.values)).all()
+        return nan_unless(sound, 1 - jnp.nanmin(loss[1:]) / loss[0])
+
+    return jax.lax.map(gain, (jnp.arange(len(keys)) == 0, keys))
+
+
+def state_dependence_test(
+    smap: Settings,
+    series: TimeSeries,
+    *,
+    key: PRNGKeyArray,
+    draws: int = 199,
+    thetas: ArrayLike = (0.1, 0.5, 1, 2, 4, 8),
+) -> Significance:
+    """Whether θ > 0 forecasts better than θ = 0 by more than chance.
+
+    The statistic is the share by which the best of `thetas` lowers the leave-one-out loss. The
+    null is that one linear model of the estimator's response holds everywhere, with noise that
+    does not depend on the state; surrogates are simulated from that model. For the log responses
+    this null is Lotka-Volterra or Ricker dynamics, which are themselves nonlinear in abundance.
+
+    Args:
+        smap: Supplies every setting but θ.
+        series: The data.
+        key: A `jax.random.key`.
+        draws: The number of surrogates.
+        thetas: The positive values of θ to try.
+    """
+    checks.in_range(checks.array(thetas, "thetas", ["H"]), "thetas", strict=True)
+    settings = dataclasses.replace(smap, leave_out=True)
+    candidates = Candidates.over_thetas(settings, as_float(np.append(0, np.asarray(thetas))))
+    check_series(settings, series, penalised=candidates.ridge is not None)
+    keys = jr.split(key, checks.count(draws, "draws") + 1)
+    gains = _gains(floats_to_arrays(settings), series, candidates, keys)
+    if (host := known(gains)) is not None and np.isnan(host).any():
+        warn(f"{np.isnan(host[1:]).sum()} of {draws} surrogates diverged and were left out")
+    return Significance(gains[0], upper_tail(gains[0], gains[1:]), null=gains[1:])

@@ -1,0 +1,77 @@
+"""Standard errors and the bootstrap of an S-map."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._support import chunks
+from ..._support.arrays import nan_unless, number, safe_sqrt
+from ...data.series import TimeSeries
+from ...linearization import Linearization
+from .coefficients import Estimates, estimate_at
+from .jacobians import to_linearization
+from .library import Focal, build_library, focal_rows
+from .regression import Candidates
+from .settings import Settings
+from .weights import kernel_weights, remoteness
+
+# How often a pair is drawn is Poisson with mean 1. A table compiles faster than JAX's sampler.
+_POISSON_CDF = np.cumsum([1 / math.e / math.factorial(k) for k in range(10)])
+
+
+@eqx.filter_jit
+def standard_errors(
+    settings: Settings, series: TimeSeries, estimates: Estimates
+) -> Float[Array, "T S S*lags"]:
+    """The sandwich formula: kernel weights say how near a pair is, not how precise."""
+    library = build_library(settings, series)
+    rows, predictors = library.x.shape
+    to_scaled = library.x_scale / library.y_scale[:, None]
+    slopes = jnp.concatenate([estimates.coefficients, estimates.covariate_coefficients], -1)
+    slopes = jnp.nan_to_num(slopes) * to_scaled
+
+    def one(inputs: tuple[Focal, Array]) -> Array:
+        focal, slopes = jax.tree.map(lambda leaf: leaf[..., None], inputs[0]), inputs[1]
+        weights = kernel_weights(remoteness(settings, library, focal, False)[0], settings.theta)
+        weights = weights / jnp.maximum(weights.sum(), 1e-30)
+        x, y = library.x - weights @ library.x, library.y - weights @ library.y
+        gram, squared = (x.T * weights) @ x, (x.T * weights**2) @ x
+        ridge = jnp.diag(settings.penalty * focal.x_unit[:, 0] ** 2)
+        inverse = jnp.linalg.inv(gram + ridge)
+        spread = inverse @ squared @ inverse
+        # The share of the noise variance that is expected to remain in the residuals.
+        left = 1 - (weights**2).sum() - 2 * jnp.trace(inverse @ squared) + jnp.trace(spread @ gram)
+        noise = weights @ (y - x @ slopes.T) ** 2 / left
+        return nan_unless(left > 1e-6, safe_sqrt(noise[:, None] * jnp.diag(spread)))
+
+    focal = jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, -1, 0), focal_rows(settings, library, jnp.arange(rows))
+    )
+    width = chunks.chunk_size(rows, rows * predictors, 200_000)
+    errors = jax.lax.map(one, (focal, slopes), batch_size=width) / to_scaled
+    return nan_unless(
+        estimates.determined[:, None, None], errors[..., : estimates.coefficients.shape[-1]]
+    )
+
+
+@eqx.filter_jit
+def bootstrap(
+    settings: Settings, series: TimeSeries, choice: Candidates, states: Array, keys: PRNGKeyArray
+) -> Linearization:
+    """Refit with the pairs resampled. One resample serves all focal points, so a window's steps
+    err together as they really do."""
+    library, rows = build_library(settings, series), jnp.arange(len(series))
+
+    def refit(key: PRNGKeyArray) -> Linearization:
+        counts = number((jr.uniform(key, (len(rows), 1)) > _POISSON_CDF).sum(1))
+        resampled = dataclasses.replace(library, weight=library.weight * counts)
+        estimates = estimate_at(settings, series, resampled, choice, rows)
+        return to_linearization(settings, series, estimates.coefficients, estimates.fitted, states)
+
+    return jax.lax.map(refit, keys)

@@ -1,0 +1,107 @@
+"""The direction in which perturbations end up pointing (Medeiros et al. 2023, S9 to S11)."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._support.arrays import nan_unless, safe_log, safe_sqrt
+from .._support.results import SeriesResult, tidy
+from .._support.types import ArrayLike
+from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
+from ..linearization.horizons import check_linearization, require_jacobians
+from .base import HorizonResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class LeadingEigenvector(SeriesResult):
+    """The dominant mode of each row's Jacobian.
+
+    Attributes:
+        eigenvalue: The greatest real part for a flow, the greatest modulus for a map. (T,).
+        vector: The real part of its eigenvector, at unit length. (T, S). A complex vector is first
+            turned so that its largest entry is real, as LAPACK does.
+        alignment: The absolute entries of `vector`: a score for each species' sensitivity.
+    """
+
+    eigenvalue: Float[Array, " T"]
+    vector: Float[Array, "T S"]
+    alignment: Float[Array, "T S"]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time and species."""
+        columns = {
+            "eigenvalue": self.eigenvalue,
+            "vector": self.vector,
+            "alignment": self.alignment,
+        }
+        return tidy([self.labels.rows(), {"species": self.species}], columns)
+
+
+class LeadingLyapunovVector(HorizonResult):
+    """Where the leading eigenvector has turned to after the horizon.
+
+    Attributes:
+        vector: The unit vector, (T, ..., S).
+        rate: The growth rate along the way, (T, ...).
+        angle: The angle to the eigenvector, from 0 to π/2. (T, ...).
+    """
+
+    vector: Float[Array, "T ... S"]
+    rate: Float[Array, "T ..."]
+    angle: Float[Array, "T ..."]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time, horizon and species."""
+        return self._table(["vector", "rate", "angle"], by_species=True)
+
+
+@eqx.filter_jit
+def _leading(jacobians: Array, discrete: bool) -> tuple[Array, Array, Array]:
+    present = jnp.isfinite(jacobians).all((1, 2))
+    safe = jnp.where(present[:, None, None], jacobians, jnp.eye(jacobians.shape[1]))
+    values, vectors = jax.vmap(lambda a: la.leading_eigenpair(a, discrete))(safe)
+    vectors = vectors.real / jnp.linalg.norm(vectors.real, axis=1, keepdims=True)
+    values = nan_unless(present, jnp.abs(values) if discrete else values.real)
+    return values, *nan_unless(present[:, None], (vectors, jnp.abs(vectors)))
+
+
+def leading_eigenvector(lin: Linearization) -> LeadingEigenvector:
+    """The leading eigenvalue and eigenvector at each time. It needs no later data."""
+    check_linearization(lin)
+    jacobians = require_jacobians(lin, "leading_eigenvector")
+    return LeadingEigenvector(*_leading(jacobians, lin.time == "discrete"), labels=lin.labels)
+
+
+def _turned(window: Propagators, eigenvectors: Array) -> tuple[Array, Array, Array]:
+    start = jnp.nan_to_num(eigenvectors.T)
+    end, log_factor = la.normalize(la.matmul(window.pair[:, :, 0], start[:, None])[:, 0], 1)
+    length = safe_sqrt(la.total(end**2))
+    rate = (safe_log(length) + log_factor + window.log_scale[0]) / window.duration
+    end = end / jnp.where(length > 0, length, 1)
+    along = la.total(start * end)
+    across = safe_sqrt(la.total((end - along * start) ** 2))
+    angle = jnp.arctan2(across, jnp.where(length > 0, jnp.abs(along), 1))
+    return nan_unless(length > 0, end), rate, nan_unless(length > 0, angle)
+
+
+def leading_lyapunov_vector(
+    lin: Linearization,
+    tau: ArrayLike | None = None,
+    *,
+    steps: ArrayLike | None = None,
+    per_row: bool = False,
+) -> LeadingLyapunovVector:
+    """Carry each leading eigenvector along the trajectory, which turns it to the Lyapunov vector.
+
+    A small angle means that the eigenvector, which needs only the present, is a good guide. The
+    arguments are those of `growth_rates`.
+    """
+    horizon = resolve_horizon(lin, tau, steps, frozen=False, per_row=per_row)
+    fields = over_windows(_turned, lin, horizon, leading_eigenvector(lin).vector)
+    return LeadingLyapunovVector(*fields, horizon=horizon, labels=lin.labels)

@@ -1,0 +1,113 @@
+"""Who feels a perturbation (Medeiros et al. 2023; Medeiros and Saavedra 2023)."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import _linalg as la
+from .._support import checks
+from .._support.arrays import nan_unless, safe_log
+from .._support.statistics import average_ranks
+from .._support.types import ArrayLike
+from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
+from .base import HorizonResult, warn_about_delays
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Sensitivity(HorizonResult):
+    """The spread Σ = ΦΣ₀Φᵀ of random pulses after the horizon. Axes start (T,) + shape(tau).
+
+    Over a very long horizon `covariance` and `expected` leave the range of a float; the other
+    fields do not.
+
+    Attributes:
+        covariance: Σ, (..., S, S).
+        correlation: Its correlation matrix P, (..., S, S).
+        expected: Each species' expected sensitivity Σᵢᵢ, (..., S).
+        share: Σᵢᵢ / tr Σ, (..., S).
+        rank: 1 for the most sensitive species; ties share their mean rank. (..., S).
+        log_volume: log|Σ|, which is `log_variance + log_correlation`.
+        log_variance: Σᵢ log Σᵢᵢ, the part due to the species one by one.
+        log_correlation: log|P| ≤ 0, the part due to their correlations.
+    """
+
+    covariance: Float[Array, "T ... S S"]
+    correlation: Float[Array, "T ... S S"]
+    expected: Float[Array, "T ... S"]
+    share: Float[Array, "T ... S"]
+    rank: Float[Array, "T ... S"]
+    log_volume: Float[Array, "T ..."]
+    log_variance: Float[Array, "T ..."]
+    log_correlation: Float[Array, "T ..."]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time, horizon and species."""
+        names = ["expected", "share", "rank", "log_volume", "log_variance", "log_correlation"]
+        return self._table(names, by_species=True)
+
+
+def _spread(window: Propagators, initial: Array | None) -> tuple[Array, Array, Array]:
+    """The correlation matrix, the log variances and the log volume."""
+    # Each row gets its own scale, since one species may fade far faster than the rest.
+    columns, log_row = la.normalize(la.transpose(window.pair[:, :, 0]), 1)
+    weighted = columns if initial is None else la.matmul(initial[..., None], columns)
+    scaled = la.matmul(la.transpose(columns), weighted)
+    variance = jnp.maximum(la.diagonal(scaled), 0)
+    moved = variance > 0
+    inverse_sd = jax.lax.rsqrt(jnp.where(moved, variance, 1))
+    correlation = nan_unless(moved[:, None] & moved, scaled * inverse_sd[:, None] * inverse_sd)
+    log_volume = 2 * window.log_det
+    if initial is not None:
+        _, log_initial, flat = la.invert(initial)
+        log_volume = jnp.where(flat, -jnp.inf, log_volume + log_initial)
+    return (
+        jnp.clip(correlation, -1, 1),
+        safe_log(variance) + 2 * (log_row + window.log_scale[0]),
+        jnp.where(window.singular, -jnp.inf, log_volume),
+    )
+
+
+@eqx.filter_jit
+def _fields(correlation: Array, log_expected: Array, log_volume: Array) -> tuple[Array, ...]:
+    valid = ~jnp.isnan(log_volume)
+    logs = jnp.where(valid[..., None], log_expected, 0)
+    pair_logs = (logs[..., None] + logs[..., None, :]) / 2
+    plain = jnp.where(jnp.isnan(correlation), 0, correlation)
+    covariance = plain * jnp.exp(jnp.where(plain == 0, jnp.minimum(pair_logs, 80), pair_logs))
+    log_variance = logs.sum(-1)
+    log_correlation = jnp.minimum(jnp.where(valid, log_volume, 0) - log_variance, 0)
+    return (
+        nan_unless(valid[..., None, None], covariance),
+        correlation,
+        *nan_unless(valid[..., None], (jnp.exp(logs), jax.nn.softmax(logs), average_ranks(-logs))),
+        log_volume,
+        nan_unless(valid, log_variance),
+        nan_unless(valid & jnp.isfinite(log_variance), log_correlation),
+    )
+
+
+def sensitivity(
+    lin: Linearization,
+    tau: ArrayLike | None = None,
+    *,
+    steps: ArrayLike | None = None,
+    frozen: bool = False,
+    per_row: bool = False,
+    covariance: ArrayLike | None = None,
+) -> Sensitivity:
+    """How far random pulses move each species, and how much the species move together.
+
+    The arguments are those of `growth_rates`. The volume comes from the steps' determinants, so it
+    stays right when Σ itself is numerically singular.
+    """
+    horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row)
+    warn_about_delays(lin, horizon)
+    size = len(lin.species)
+    initial = None if covariance is None else checks.covariance(covariance, "covariance", size)
+    fields = _fields(*over_windows(_spread, lin, horizon, initial))
+    return Sensitivity(*fields, horizon=horizon, labels=lin.labels)

@@ -1,0 +1,61 @@
+"""Reading and setting a model's parameters by name."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .forcing import as_parameter
+
+M = TypeVar("M")
+
+
+def parameters(model: Any) -> dict[str, Any]:
+    """Every number and array in a model, by name. Nested ones have names like `"K.amplitude"`."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="."): leaf
+        for path, leaf in jax.tree.leaves_with_path(model)
+        if eqx.is_array_like(leaf) and not isinstance(leaf, bool)
+    }
+
+
+def _child(node: Any, key: str) -> Any:
+    if isinstance(node, Mapping):
+        return node[key]
+    if isinstance(node, list | tuple) and key.isdigit():
+        return node[int(key)]
+    if dataclasses.is_dataclass(node):
+        fields = [f.name for f in dataclasses.fields(node) if not f.metadata.get("static")]
+        if key not in fields:
+            raise KeyError(key)
+    return getattr(node, key)
+
+
+def parameter_named(model: Any, name: str) -> Any:
+    node = model
+    try:
+        for key in name.split("."):
+            node = _child(node, key)
+    except (AttributeError, LookupError):
+        raise ValueError(
+            f"{type(model).__name__} has no parameter {name!r}; it has {', '.join(parameters(model))}"
+        ) from None
+    return node
+
+
+def with_parameters(model: M, values: Mapping[str, Any] | None = None, /, **named: Any) -> M:
+    """A copy of a model with some parameters replaced: `with_parameters(model, K=1.8)`.
+
+    Pass a mapping for nested names such as `"K.amplitude"`. A single number fills a whole array.
+    """
+    for name, value in {**(values or {}), **named}.items():
+        old, new = parameter_named(model, name), as_parameter(value)
+        if eqx.is_array(old) and old.ndim and eqx.is_array_like(new):
+            if jnp.shape(new) not in ((), old.shape):
+                raise ValueError(f"{name} has shape {old.shape}, got {jnp.shape(new)}")
+            new = jnp.broadcast_to(new, old.shape)
+        model = eqx.tree_at(lambda m, name=name: parameter_named(m, name), model, new)
+    return model

@@ -1,0 +1,104 @@
+import jax
+import jax.random as jr
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxperturb as jp
+
+
+def at_states(model, states):
+    jacobians = jax.vmap(jax.jacfwd(lambda x: model(0.0, x)))(states)
+    return jp.Linearization.from_jacobians(np.arange(len(states)), jacobians)
+
+
+def columns(table, pattern):
+    return table.filter(regex=f"^{pattern}\\d$").to_numpy()
+
+
+@pytest.mark.parametrize("name", ["yodzis", "upadhyay", "gilpin", "vano"])
+def test_published_rankings(data, name):
+    table = pd.read_csv(data / f"published/ranking_{name}.csv")
+    states = columns(table, "x")
+    lin = at_states(jp.scenarios.get(name).model, states)
+    expected = jp.sensitivity(lin, table["tau"].to_numpy(), frozen=True, per_row=True).expected
+    assert_allclose(expected, columns(table, "expected_sensitivity_"), rtol=1e-5)
+    leading = jp.leading_eigenvector(lin)
+    assert_allclose(
+        leading.eigenvalue, table["lambda_1"], atol=1e-5 * table["lambda_1"].abs().max()
+    )
+    assert_allclose(leading.alignment, columns(table, "eigen_alignment_"), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("yodzis", (0.61, 0.57)),
+        ("upadhyay", (0.72, 0.46)),
+        ("gilpin", (0.95, 0.93)),
+        ("vano", (0.84, 0.47)),
+        ("deyle", (0.86, 0.44)),
+    ],
+)
+def test_true_jacobians_rank_species_as_well_as_published(data, name, published):
+    model = jp.scenarios.get(name).model
+    series = pd.read_csv(data / f"simulated/{name}_clean.csv").to_numpy()[:, 1:]
+    states, taus = series[249:-1], jp.ranking.adaptive_horizon(series)[249:-1]
+    spread = 0.15 * series.std(0, ddof=1).mean()
+    sampler = jp.pulses.Gaussian(spread**2, negative="clip")
+    observed = jp.pulse_statistics(
+        model, states, sampler, taus, count=300, key=jr.key(0), per_row=True
+    )
+    lin = at_states(model, states)
+    rankings = (
+        jp.sensitivity(lin, taus, frozen=True, per_row=True).expected,
+        jp.leading_eigenvector(lin).alignment,
+    )
+    found = [jp.ranking.spearman(scores, observed.sensitivity).mean() for scores in rankings]
+    assert_allclose(found, published, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "by_alignment"),
+    [
+        ("saddle", [1, 2, 3], [1, 2.5, 2.5]),
+        ("two_unstable", [2, 3, 1], [3, 2, 1]),
+        ("spiral", [3, 1, 2], [2, 1, 3]),
+    ],
+)
+def test_lotka_volterra_orderings(name, ranks, by_alignment):
+    s = jp.scenarios.get(f"lotka_volterra_{name}")
+    lin = at_states(s.model, s.x0[None])
+    assert jp.sensitivity(lin, 0.4, frozen=True).rank[0].tolist() == ranks
+    assert scipy.stats.rankdata(-jp.leading_eigenvector(lin).alignment[0]).tolist() == by_alignment
+    pulses = jp.pulses.Gaussian(0.05**2)
+    observed = jp.pulse_statistics(s.model, s.x0[None], pulses, 0.3, count=2000, key=jr.key(0))
+    assert scipy.stats.rankdata(-observed.sensitivity[0]).tolist() == ranks
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 3)), min_size=5, max_size=5))
+@pytest.mark.filterwarnings("ignore:An input array is constant")
+def test_spearman_with_ties(pairs):
+    a, b = np.array(pairs).T
+    assert_allclose(jp.ranking.spearman(a, b), scipy.stats.spearmanr(a, b).statistic, atol=1e-12)
+
+
+def test_permutation_test_matches_the_exact_probability():
+    scores = [[1, 2, 3], [1, 2, 3], [np.nan, 1, 2]]
+    result = jp.ranking.permutation_test(scores, [[1, 2, 3]] * 3, key=jr.key(0), draws=20_000)
+    assert result.statistic == pytest.approx(1)
+    assert result.p_value == pytest.approx(1 / 36, abs=0.004)
+
+
+def test_baselines_horizons_and_filtering():
+    states = np.array([[1, 4.0], [2, 2], [2, 3]])
+    assert_allclose(jp.ranking.rate_of_change(states), [[np.nan] * 2, [1, 0.5], [0, 0.5]])
+    assert_allclose(jp.ranking.rarity(states), -states)
+    assert_allclose(jp.ranking.adaptive_horizon(states), [0.75**-0.5, 2, np.nan])
+    assert_allclose(
+        jp.ranking.mean_above_percentile([1, 2, 6], [3, 1, 2], [0, 50, 100]), [3, 3.5, 1]
+    )
