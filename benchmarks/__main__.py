@@ -7,10 +7,14 @@ from pathlib import Path
 
 os.environ["JAX_ENABLE_X64"] = "1"
 
-from . import communities, growth, pulses, smap
+from . import communities, enrichment, growth, pulses, smap
 from .harness import Job, measure, run_entry
 
-JOBS = {job.name: job for module in (communities, growth, pulses, smap) for job in module.JOBS}
+JOBS = {
+    job.name: job
+    for module in (communities, enrichment, growth, pulses, smap)
+    for job in module.JOBS
+}
 TABLE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 MARK = "<!-- The rest of this page is written by `python -m benchmarks`. -->"
 HEADER = [

@@ -113,9 +113,8 @@ def main() -> None:
         f"grassland: community response against selection: {spearmanr(response, selection)[0]:.2f}"
     )
     for value in -1, 0, 1:
-        print(
-            f"grassland, sign {value}: n = {(sign == value).sum()}, median {np.median(response[sign == value]):.4f}"
-        )
+        group = response[sign == value]
+        print(f"grassland, sign {value}: n = {len(group)}, median {np.median(group):.4f}")
 
 
 if __name__ == "__main__":

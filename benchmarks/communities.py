@@ -40,7 +40,7 @@ def ours() -> Callable[[], Any]:
     return lambda: [one(*community) for community in communities()]
 
 
-def scipy_loop(rtol: float = 1e-5) -> Callable[[], Any]:
+def scipy_loop(rtol: float = 1e-6) -> Callable[[], Any]:
     def one(A: np.ndarray, state: np.ndarray, z0: np.ndarray) -> np.ndarray:
         relative = A * state
 

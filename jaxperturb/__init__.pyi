@@ -1,5 +1,6 @@
 from . import community as community
 from . import correlations as correlations
+from . import datasets as datasets
 from . import models as models
 from . import plot as plot
 from . import pulses as pulses
@@ -9,8 +10,11 @@ from ._support.errors import DataError as DataError
 from ._support.errors import ReliabilityWarning as ReliabilityWarning
 from ._support.errors import SolveError as SolveError
 from ._support.statistics import Significance as Significance
+from .data.formats import FileFormat as FileFormat
 from .data.reader import read_series as read_series
 from .data.series import TimeSeries as TimeSeries
+from .dynamics.attractors import Attractor as Attractor
+from .dynamics.attractors import attractor as attractor
 from .dynamics.cycles import PeriodicOrbit as PeriodicOrbit
 from .dynamics.cycles import periodic_orbit as periodic_orbit
 from .dynamics.equilibria import Equilibrium as Equilibrium
@@ -30,6 +34,8 @@ from .dynamics.trajectory import simulate as simulate
 from .inference.forecast import Forecast as Forecast
 from .inference.intervals import Interval as Interval
 from .inference.intervals import intervals as intervals
+from .inference.latent.estimator import LatentODE as LatentODE
+from .inference.latent.fit import LatentFit as LatentFit
 from .inference.lstm import LSTMForecaster as LSTMForecaster
 from .inference.skill import ForecastSkill as ForecastSkill
 from .inference.smap.estimator import SMap as SMap
@@ -38,6 +44,7 @@ from .inference.smap.rolling import RollingFit as RollingFit
 from .inference.smap.surrogates import state_dependence_test as state_dependence_test
 from .inference.smap.tuning import Tuning as Tuning
 from .inference.smap.tuning import tune as tune
+from .inference.storage import load_fit as load_fit
 from .linearization.core import Linearization as Linearization
 from .metrics.directions import ExtremePulses as ExtremePulses
 from .metrics.directions import extreme_pulses as extreme_pulses
@@ -57,5 +64,15 @@ from .models.base import Flow as Flow
 from .models.base import Map as Map
 from .models.naming import parameters as parameters
 from .models.naming import with_parameters as with_parameters
+from .sweeps.elasticity import Elasticities as Elasticities
+from .sweeps.elasticity import elasticities as elasticities
+from .sweeps.grids import Points as Points
+from .sweeps.grids import random_points as random_points
+from .sweeps.optimum import Optimum as Optimum
+from .sweeps.optimum import Threshold as Threshold
+from .sweeps.optimum import find_threshold as find_threshold
+from .sweeps.optimum import minimize as minimize
+from .sweeps.run import sweep as sweep
+from .sweeps.store import open_sweep as open_sweep
 
 __version__: str

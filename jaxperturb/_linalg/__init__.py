@@ -7,8 +7,9 @@ LAPACK instead.
 
 from .eigenvectors import leading_eigenpair
 from .exponential import scaled_expm
-from .inverse import invert, invert_positive
+from .inverse import invert, invert_positive, solve_positive
 from .products import (
+    after,
     batch_first,
     batch_last,
     diagonal,
@@ -22,6 +23,7 @@ from .products import (
 from .spectra import top_eigenvalue, top_eigenvector
 
 __all__ = [
+    "after",
     "batch_first",
     "batch_last",
     "diagonal",
@@ -33,6 +35,7 @@ __all__ = [
     "matmul",
     "normalize",
     "scaled_expm",
+    "solve_positive",
     "top_eigenvalue",
     "top_eigenvector",
     "total",

@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .products import batch_first, batch_last, identity, normalize, total, transpose
+from .products import (
+    batch_first,
+    batch_last,
+    diagonal,
+    identity,
+    matmul,
+    normalize,
+    total,
+    transpose,
+)
 
 _SWEEP_LIMIT = 16
 
@@ -19,14 +28,28 @@ def invert(
     """
     # Pivoting compares entries across rows, so it needs rows of like size.
     rows, log_row = normalize(transpose(a), 1)
-    rows = transpose(rows)
-    fixed = jax.lax.stop_gradient(rows)
-    trial = batch_last(jnp.linalg.inv(batch_first(fixed)))
-    condition = total(jnp.abs(fixed * transpose(trial)), 2)
-    singular = ~(condition < 0.5 / jnp.finfo(a.dtype).eps)
-    safe = batch_first(jnp.where(singular, identity(a), rows))
-    inverse = batch_last(jnp.linalg.inv(safe)) * jnp.exp(-log_row)[None]
-    return inverse, jnp.linalg.slogdet(safe)[1] + total(log_row), singular
+    inverse, log_det, singular = _invert_rows(transpose(rows))
+    return inverse * jnp.exp(-log_row)[None], log_det + total(log_row), singular > 0
+
+
+@jax.custom_jvp
+def _invert_rows(a: Array) -> tuple[Array, Array, Array]:
+    factors = jax.scipy.linalg.lu_factor(batch_first(a))
+    inverse = batch_last(jax.scipy.linalg.lu_solve(factors, batch_first(identity(a))))
+    log_det = jnp.log(jnp.abs(jnp.diagonal(factors[0], 0, -2, -1))).sum(-1)
+    singular = ~(total(jnp.abs(a * transpose(inverse)), 2) < 0.5 / jnp.finfo(a.dtype).eps)
+    return (
+        jnp.where(singular, identity(a), inverse),
+        jnp.where(singular, 0, log_det),
+        singular.astype(a.dtype),
+    )
+
+
+@_invert_rows.defjvp
+def _invert_rows_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    inverse, _, singular = results = _invert_rows(*primals)
+    product = matmul(inverse, tangents[0]) * (1 - singular)
+    return results, (-matmul(product, inverse), total(diagonal(product)), jnp.zeros_like(singular))
 
 
 def invert_positive(
@@ -50,3 +73,12 @@ def invert_positive(
 
     swept, pivots = jax.lax.scan(sweep, a, jnp.arange(size))
     return -swept, pivots
+
+
+def solve_positive(
+    a: Float[Array, "S S *batch"], b: Float[Array, "S *batch"]
+) -> Float[Array, "S *batch"]:
+    if len(a) <= _SWEEP_LIMIT:
+        return total(invert_positive(a)[0] * b[:, None])
+    factor = jnp.linalg.cholesky(batch_first(a))
+    return batch_last(jax.scipy.linalg.cho_solve((factor, True), batch_first(b[:, None])))[:, 0]

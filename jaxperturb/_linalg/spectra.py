@@ -4,7 +4,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .products import batch_first, batch_last, matmul, total, transpose
+from .products import (
+    UNROLL_LIMIT,
+    batch_first,
+    batch_last,
+    diagonal,
+    identity,
+    matmul,
+    normalize,
+    total,
+    transpose,
+)
+
+# Eigenvalues that this many squarings cannot separate agree to 12 digits.
+_MOST_SQUARINGS = 40
 
 
 def _top_of_two(a: Array) -> Array:
@@ -29,19 +42,45 @@ def _top_of_three(a: Array) -> Array:
     return mean + spread * (1 + u)
 
 
+def _top_projector(a: Array) -> Array:
+    """vvᵀ for the leading eigenvector v, or at a tie a mean of such matrices."""
+    size = len(a)
+    if size > UNROLL_LIMIT:
+        vector = top_eigenvector(a)
+        return vector[:, None] * vector[None]
+    # Repeated squaring, after the least shift that leaves no negative eigenvalue.
+    centred = normalize(a - total(diagonal(a)) / size * identity(a))[0]
+    shift = jnp.sqrt(jnp.maximum(total(centred**2, 2), 1) * (size - 1) / size) + 1e-3
+
+    def square(state: tuple) -> tuple:
+        power, _, count = state
+        purity = total(power**2, 2)
+        return (
+            matmul(power, power) / purity,
+            (1 - purity > jnp.finfo(a.dtype).eps ** 0.5).any(),
+            count + 1,
+        )
+
+    start = (centred / shift + identity(a)) / size
+    return jax.lax.while_loop(
+        lambda state: state[1] & (state[2] < _MOST_SQUARINGS), square, (start, True, 0)
+    )[0]
+
+
 @jax.custom_jvp
 def top_eigenvalue(a: Float[Array, "S S *batch"]) -> Float[Array, " *batch"]:
-    """The largest eigenvalue. At a tie, the derivative follows one of the tied eigenvalues."""
+    """The largest eigenvalue. Its derivative is finite at a tie too."""
     if len(a) <= 3:
         return (lambda a: a[0, 0], _top_of_two, _top_of_three)[len(a) - 1](a)
+    if len(a) <= UNROLL_LIMIT:
+        return total(_top_projector(a) * a, 2)
     return jnp.linalg.eigvalsh(batch_first(a))[..., -1]
 
 
 @top_eigenvalue.defjvp
 def _top_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (a,), (da,) = primals, tangents
-    vector = top_eigenvector(a)
-    return top_eigenvalue(a), total(vector[:, None] * vector[None] * da, 2)
+    projector = _top_projector(primals[0])
+    return total(projector * primals[0], 2), total(projector * tangents[0], 2)
 
 
 def _eigenbasis(a: Array) -> tuple[Array, Array]:

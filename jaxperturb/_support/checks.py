@@ -118,3 +118,10 @@ def same_species(labels: Iterable[Any], species: Sequence[str], name: str) -> No
             f"{[item for item in species if item not in given]}, and has the extra or repeated "
             f"{[item for item in given if item not in species or given.count(item) > 1]}"
         )
+
+
+def interval(value: Any, name: str) -> np.ndarray:
+    limits = np.asarray(array(value, name, [2]))
+    if limits[0] >= limits[1]:
+        raise ValueError(f"{name} must be (low, high), got {value!r}")
+    return limits

@@ -38,7 +38,7 @@ def descend(
     tolerance: float,
     reach: float = 0.3,
 ) -> Descent:
-    """Stop when the next step promises less than `tolerance` times the value.
+    """Stop when the next step promises less than `tolerance` times the value, or the gain so far.
 
     Each iteration evaluates one point, then either accepts it or backtracks. Optax's own line
     searches would trace, and so compile, the objective several times. No step is longer than
@@ -72,7 +72,8 @@ def descend(
         }
 
     def promising(state: dict) -> Array:
-        return -state["slope"] > tolerance * jnp.abs(state["value"])
+        scale = jnp.maximum(jnp.abs(state["value"]), state["values"][0] - state["value"])
+        return -state["slope"] > tolerance * scale
 
     def unfinished(state: dict) -> Array:
         return (state["count"] == 0) | (promising(state) & (state["count"] < steps))

@@ -1,5 +1,6 @@
 """The `jaxperturb` command."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -8,12 +9,19 @@ from .arguments import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     # Imported only now, so that --help and usage errors do not wait for JAX.
     from . import commands
 
     try:
         commands.run(arguments)
+    except BrokenPipeError:
+        return 1
     except commands.USER_ERRORS as error:
         print(f"jaxperturb: {error}", file=sys.stderr)
         return 1
+    except KeyboardInterrupt:
+        return 130
     return 0

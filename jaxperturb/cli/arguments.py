@@ -1,24 +1,106 @@
 """The command line's grammar."""
 
 import argparse
+import csv
 from pathlib import Path
+
+from .. import __version__
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [""])]
+
+
+def _positive(text: str) -> float:
+    value = float(text)
+    if not 0 < value < float("inf"):
+        raise argparse.ArgumentTypeError(f"must be a positive number, got {text}")
+    return value
+
+
+def _whole(text: str) -> int:
+    if not text.isdigit() or int(text) >= 2**31:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 0, got {text}")
+    return int(text)
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or Parquet file")
+    add = parser.add_argument_group("columns (names are separated by commas)").add_argument
+    add("--time", type=_names, metavar="C", help="the time column; or year,month[,day]; or 'none'")
+    add("--species", type=_names, metavar="A,B", help="the species to analyse")
+    add("--by", type=_names, metavar="A,B", help="the columns that label replicates")
+    add("--covariates", type=_names, metavar="A,B", help="drivers such as temperature")
+    add("--long", type=_names, metavar="NAME,VALUE", help="the columns of a long table")
+    add("--absent", choices=["zero", "missing"], help="what an absent row of a long table means")
+    add("--duplicates", choices=["mean", "sum"], help="how to merge rows with the same time")
+    add("--max-gap", type=_positive, metavar="X", help="the longest step that still joins two rows")
+    add = parser.add_argument_group("file format (detected where possible)").add_argument
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add(
+        "--separator",
+        type=lambda text: {"tab": "\t", r"\t": "\t"}.get(text, text),
+        metavar="X",
+        help="a character, or 'tab'",
+    )
+    add("--decimal", choices=[".", ","], metavar="X", help="the decimal mark: . or ,")
+    add("--date-order", choices=["day-first", "month-first"], help="how to read 01/02/2024")
+    add(
+        "--missing",
+        type=_names,
+        default=[],
+        metavar="A,B",
+        help="more spellings of a missing value, as in --missing=-999",
+    )
+    add("--header-line", type=_whole, metavar="N", help="the line with the column names")
+    add("--sheet", metavar="NAME", help="the worksheet")
+
+
+def _add_analysis(parser: argparse.ArgumentParser, folder: str) -> None:
+    add = parser.add_argument_group("analysis").add_argument
+    add("--tau", type=_positive, metavar="X", help="the horizon in time units (default: 3 samples)")
+    add(
+        "--method",
+        choices=["auto", "smap", "latent"],
+        default="auto",
+        help="auto takes the latent ODE where it forecasts as well as the faster S-map (default)",
+    )
+    add(
+        "--units",
+        choices=["std", "raw", "relative"],
+        default="std",
+        help="how a pulse is measured (default: std)",
+    )
+    add("--resample", action="store_true", help="interpolate uneven samples to even times")
+    add(
+        "--draws",
+        type=_whole,
+        metavar="N",
+        help="draws for the intervals; 0 for none (default: 99)",
+    )
+    add("--seed", type=_whole, default=0, metavar="N", help="the random seed (default: 0)")
+    add(
+        "--out",
+        type=Path,
+        default=Path(folder),
+        metavar="DIR",
+        help=f"the folder for results (default: {folder})",
+    )
+    add("--overwrite", action="store_true", help="replace earlier results")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxperturb", description="How an ecological community responds to perturbations."
     )
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     analyze = commands.add_parser("analyze", help="analyse a monitoring time series")
-    analyze.add_argument("file", type=Path, help="a CSV file")
-    analyze.add_argument("--time", metavar="C", help="the time column")
-    analyze.add_argument("--species", type=_names, metavar="A,B", help="the abundance columns")
-    demo = commands.add_parser("demo", help="analyse a simulated series, and compare with truth")
-    for command, folder in (analyze, "jaxperturb-results"), (demo, "jaxperturb-demo"):
-        command.add_argument("--tau", type=float, metavar="X", help="the horizon, in time units")
-        command.add_argument("--out", type=Path, default=Path(folder), metavar="DIR")
+    _add_reading(analyze)
+    _add_analysis(analyze, "jaxperturb-results")
+    _add_reading(commands.add_parser("read", help="show how a file is understood, as CSV"))
+    _add_analysis(
+        commands.add_parser("demo", help="analyse a simulated series against its truth"),
+        "jaxperturb-demo",
+    )
     return parser

@@ -1,28 +1,81 @@
 """What each subcommand does."""
 
 import argparse
+import dataclasses
+import hashlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
 
 import jax
 
 from .._support.errors import SolveError
+from ..data.formats import FileFormat
 from ..data.reader import read_series
-from ..report.analysis import analyze
-from ..report.demo import demo_series, true_growth_rates
-from ..report.outputs import write_outputs
+from ..data.series import TimeSeries
+from ..report.analysis import Options, analyze
 from ..report.summary import summarize
 
-USER_ERRORS = (ValueError, SolveError, OSError)
+USER_ERRORS = (ValueError, SolveError, OSError, MemoryError)
+_READING = ("time", "species", "by", "covariates", "long", "absent", "duplicates", "max_gap")
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxperturb"
+        try:
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _fields(kind: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+    return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(kind)}
+
+
+def _read(arguments: argparse.Namespace) -> tuple[TimeSeries, dict[str, Any]]:
+    reading, format = (
+        {name: getattr(arguments, name) for name in _READING},
+        _fields(FileFormat, arguments),
+    )
+    if [name.lower() for name in reading["time"] or []] == ["none"]:
+        reading["time"] = False
+    series = read_series(arguments.file, **reading, format=FileFormat(**format))
+    with arguments.file.expanduser().open("rb") as file:
+        checksum = hashlib.file_digest(file, "sha256").hexdigest()
+    return series, {
+        "input": {"name": arguments.file.name, "sha256": checksum},
+        "reading": reading | format,
+    }
 
 
 def run(arguments: argparse.Namespace) -> None:
-    jax.config.update("jax_enable_x64", True)
-    if arguments.command == "demo":
-        series, truth = demo_series()
-        analysis = analyze(series, arguments.tau)
-        analysis.truth = true_growth_rates(truth, analysis)
+    _configure_jax()
+    if arguments.command == "read":
+        series = _read(arguments)[0]
+        print(*series.notes, sep="\n", file=sys.stderr)
+        print(series.to_dataframe().to_csv(index=False), end="")
+        return
+    from ..report.outputs import check_destination, write_outputs
+
+    source, options = getattr(arguments, "file", None), Options(**_fields(Options, arguments))
+    check_destination(arguments.out, arguments.overwrite, source)
+    if source is None:
+        from ..report.demo import run_demo
+
+        analysis, provenance = (
+            run_demo(options),
+            {"input": {"name": "a simulated predator and prey"}},
+        )
+        print(*analysis.series.notes, sep="\n")
     else:
-        series = read_series(arguments.file, time=arguments.time, species=arguments.species)
-        analysis = analyze(series, arguments.tau)
-    written = write_outputs(analysis, arguments.out)
-    print("\n".join(summarize(analysis)))
-    print(f"Wrote {', '.join(written)} to {arguments.out}")
+        series, provenance = _read(arguments)
+        print(*series.notes, sep="\n", flush=True)
+        analysis = analyze(series, options)
+    check_destination(arguments.out, arguments.overwrite, source)
+    written = write_outputs(analysis, provenance, arguments.out)
+    print("", *summarize(analysis), "", f"Wrote to {arguments.out}: {', '.join(written)}", sep="\n")

@@ -168,8 +168,8 @@ def assemble_to_richness(
     while (seen == richness).sum() < count:
         if len(seen) >= checks.count(max_pools, "max_pools"):
             raise SolveError(
-                f"only {(seen == richness).sum()} of {len(seen)} pools left {richness} species (the "
-                f"median was {np.median(seen):g}); change the pool's size, or raise max_pools"
+                f"only {(seen == richness).sum()} of {len(seen)} pools left {richness} species "
+                f"(the median was {np.median(seen):g}); resize the pool, or raise max_pools"
             )
         batch, sizes = attempt(len(seen) + np.arange(_POOLS_AT_ONCE))
         found.append(batch)

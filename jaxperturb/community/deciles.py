@@ -11,7 +11,7 @@ from .._support import checks
 from .._support.arrays import as_float, known
 from .._support.errors import DataError
 from .._support.types import ArrayLike
-from ..data.tables import read_numbers
+from ..data.reader import read_numbers
 
 _DECILE_SPAN = 2 * statistics.NormalDist().inv_cdf(0.9)
 
@@ -24,7 +24,7 @@ def read_deciles(source: str | os.PathLike) -> Float[Array, "... 3"]:
     table = read_numbers(source)
     if table.shape[1] not in (4, 5) or np.isnan(table).any():
         raise DataError(
-            f"{source} must have one or two species columns and three percentile columns, all filled"
+            f"{source} must have one or two species columns and three of percentiles, all filled"
         )
     numbers, places = np.unique(table[:, :-3], return_inverse=True)
     places = places.reshape(len(table), -1)

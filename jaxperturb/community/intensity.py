@@ -8,21 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .. import _linalg as la
 from .._support import checks, chunks
 from .._support.arrays import epsilon, floats_to_arrays, known, nan_unless, safe_sqrt
+from .._support.errors import warn
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..dynamics.autodiff import Pass, Status, differentiable
 from ..dynamics.ensemble import drop_runaways
 from ..dynamics.field import Field
-from ..dynamics.solver import Solver, SolverLike, System, as_solver, integrate, worst
+from ..dynamics.solver import Solver, System, integrate, worst
 from ..models.base import Flow
 from .rest import Rest, find_rest
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_RTOL = 1e-4
 _CHUNK_FLOATS = 6000
 
 
@@ -51,52 +52,80 @@ class ResponseIntensity(Result):
         return tidy(axes, {name: getattr(self, name) for name in names})
 
 
+def _absolute_area(start: Array, end: Array, mean: Array) -> Array:
+    """The mean of |q| on [0, 1], for the parabola q with these ends and this mean."""
+    curve = 3 * (start + end) - 6 * mean
+    slope = end - start - curve
+    a, b, c = jax.lax.stop_gradient((curve, slope, start))
+    half = -(b + jnp.where(b < 0, -1, 1) * jnp.sqrt(jnp.maximum(b**2 - 4 * a * c, 0))) / 2
+    # Without real roots these are arbitrary points, and splitting there changes nothing.
+    roots = [jnp.clip(jnp.nan_to_num(root), 0, 1) for root in (half / a, c / half)]
+    first, second = (
+        s * (start + s * (slope / 2 + s * curve / 3))
+        for s in (jnp.minimum(*roots), jnp.maximum(*roots))
+    )
+    return jnp.abs(first) + jnp.abs(second - first) + jnp.abs(mean - second)
+
+
 class _Recovery(System):
-    """y is z, ẑ, ∫|z|, ∫|z − ẑ| and ∫|Δ total|, for lanes of which the first is undisturbed."""
+    """Lanes of deviations z, the first undisturbed, and their linear predictions ẑ.
+
+    A solver cannot judge its error across the kinks of |z|. So it integrates the smooth ∫z over
+    each step, and `review` turns that into ∫|z|. y is ((z, ∫z, linear), areas).
+    """
 
     field: Field
     rest: Rest
     span: Array
+    inverse: Array
+    # ẑ is linear @ mix when the propagator is smaller than the lanes; otherwise it is `linear`.
+    mix: Array | None
+
+    def moving(self, y: Any) -> Any:
+        return y[0]
 
     def rate(self, t: Array, y: Any) -> Any:
-        z, linear, *_ = y
+        z, _, linear = y
         state, unit = self.rest.state[:, None], self.rest.unit[:, None]
         change = jax.vmap(self.field, (None, -1), -1)(t, state * (1 + z)) * (self.span / unit)
-        return (
-            change,
-            jnp.matmul(self.span * self.rest.relative, linear, precision="highest"),
-            jnp.abs(z),
-            jnp.abs(z - linear),
-            jnp.abs(jnp.matmul(self.rest.state, z, precision="highest")),
-        )
+        return change, z, _times(self.span * self.rest.relative, linear)
 
     def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        (z, _, area, _, total), error = jax.lax.stop_gradient((y1, error))
-        noise = 100 * epsilon() / self.rtol
-        # A deviation matters for what it can still add to the area, not for its own size.
-        in_z = jnp.maximum(jnp.abs(error[0]), jnp.abs(error[1])) / (
-            jnp.abs(z).max(0) + area + noise
+        ((before, _, linear_before), areas), (after, swept, linear_after) = y0, y1
+        linear_mean = _times(self.inverse, linear_after - linear_before) / step
+        predicted = jnp.stack([linear_before, linear_after, linear_mean, error[2]])
+        predicted = predicted if self.mix is None else _times(predicted, self.mix)
+        actual = before, after, swept / step
+        parts = (
+            actual,
+            [a - b for a, b in zip(actual, predicted, strict=False)],
+            [_times(self.rest.state, a) for a in actual],
         )
-        in_area = jnp.maximum(jnp.abs(error[2]), jnp.abs(error[3])) / (
-            area + area.mean(0) + noise * step
-        )
-        in_total = jnp.abs(error[4]) / (
-            total + self.rest.state @ area + noise * step * self.rest.state.sum()
-        )
-        errors = jnp.maximum(worst(jnp.maximum(in_z, in_area), 0), in_total)
-        z, error = drop_runaways(y0[0], y1[0], errors, step, self.rtol)
-        return (z, *y1[1:]), error
+        areas = [
+            area + step * _absolute_area(*part) for area, part in zip(areas, parts, strict=True)
+        ]
+        # A deviation matters for what it can still add to the area, not only for its own size.
+        scale = la.largest(jnp.abs(after)) + areas[0] + 100 * epsilon() / self.rtol
+        errors = worst(jnp.maximum(jnp.abs(error[0]), jnp.abs(predicted[3])) / scale, 0)
+        after, largest = drop_runaways(before, after, errors, step, self.rtol)
+        return ((after, jnp.zeros_like(swept), linear_after), areas), largest
+
+
+def _times(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
 
 
 def _solve(arguments: Any, run: Pass) -> tuple[Any, Status]:
     field, rest, z0, span, solver = arguments
     if run.status is not None:
         z0 = jnp.where(run.status.detail, z0, 0)
-    span = jnp.where(rest.ok & run.worth_solving, span, 0)
-    y0 = (z0, z0, jnp.zeros_like(z0), jnp.zeros_like(z0), jnp.zeros_like(z0[0]))
+    inverse = jnp.linalg.inv(rest.relative) / span
+    span, zeros = jnp.where(rest.ok & run.worth_solving, span, 0), jnp.zeros_like(z0)
+    linear, mix = (jnp.eye(len(z0)), z0) if len(z0) < z0.shape[1] else (z0, None)
+    system = _Recovery(solver.rtol, field, rest, span, inverse, mix)
+    y0 = ((z0, zeros, linear), [zeros, zeros, zeros[0]])
     first_step = 1 / (1 + 10 * span * jnp.abs(rest.relative).max())
-    system = _Recovery(solver.rtol or _RTOL, field, rest, span)
-    (z, _, *areas), _, ok = integrate(system, y0, solver, run, first_step=first_step, size=1e-4)
+    ((z, _, _), areas), _, ok = integrate(system, y0, solver, run, first_step=first_step)
     alive = ok & rest.ok & jnp.isfinite(z).all(0)
     return [jnp.where(alive, area, 0) for area in areas], Status(ok, alive)
 
@@ -134,7 +163,7 @@ def response_intensity(
     pulses: ArrayLike,
     tau: ArrayLike = 1000.0,
     *,
-    solver: SolverLike = None,
+    rtol: float = 1e-5,
 ) -> ResponseIntensity:
     """Follow the full nonlinear recovery from each pulse, summing the deviations as it goes.
 
@@ -144,7 +173,7 @@ def response_intensity(
         pulses: Displacements of the abundances, (m, S), such as
             `jp.pulses.Proportional(0.6).draw(x_star[None], 100, key=key)[0]`.
         tau: The length of the averaging window.
-        solver: A `Solver`; the default tolerance is 1e-4.
+        rtol: The solver's tolerance. The default gives results good to about 0.01%.
     """
     rest, species = find_rest(model, x_star)
     pulses = checks.array(pulses, "pulses", ["m", len(species)], allow_nan=True)
@@ -154,6 +183,8 @@ def response_intensity(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
     results = _intensities(
-        floats_to_arrays(model), rest, pulses, checks.array(tau, "tau", []), as_solver(solver)
+        floats_to_arrays(model), rest, pulses, checks.array(tau, "tau", []), Solver(rtol=rtol)
     )
+    if (ok := known(results[-1])) is not None and not ok.all():
+        warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
     return ResponseIntensity(*results, species)

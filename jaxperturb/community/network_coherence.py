@@ -114,7 +114,7 @@ def _response_curves(series: TimeSeries, covariate: str | None) -> np.ndarray:
     values, driver = (
         np.asarray(series.values),
         np.asarray(series.covariates)[:-1, series.covariate_names.index(covariate)],
-    )  # type: ignore
+    )
     driver = (driver - np.nanmean(driver)) / np.nanstd(driver)
     shapes, curves = np.column_stack([driver, driver**2]), []
     for name, column in zip(series.species, values.T, strict=True):
@@ -124,7 +124,7 @@ def _response_curves(series: TimeSeries, covariate: str | None) -> np.ndarray:
         usable = np.isfinite(growth) & np.isfinite(driver)
         if usable.sum() <= design.shape[1]:
             raise DataError(
-                f"{name!r} has only {usable.sum()} pairs of consecutive positive values; leave it out"
+                f"{name!r} has only {usable.sum()} pairs of successive positive values; omit it"
             )
         curves.append(shapes @ np.linalg.lstsq(design[usable], growth[usable])[0][:2])
     return np.column_stack(curves)

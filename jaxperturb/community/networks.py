@@ -58,4 +58,4 @@ def random_interactions(
     if isinstance(diagonal, str):
         checks.one_of(diagonal, "diagonal", ["stable"])
         diagonal = -la.top_eigenvalue((matrix + matrix.T) / 2) - _STABILITY_MARGIN
-    return matrix + jnp.eye(size) * checks.array(diagonal, "diagonal", [size] * np.ndim(diagonal))  # type: ignore
+    return matrix + jnp.eye(size) * checks.array(diagonal, "diagonal", [size] * np.ndim(diagonal))

@@ -95,7 +95,7 @@ def species_reactivity(model: Flow, x_star: ArrayLike | None = None) -> SpeciesR
     """
     rest, species = find_rest(model, x_star)
     rates = model.r if isinstance(model, LotkaVolterra) else jnp.zeros_like(rest.state)
-    return SpeciesReactivity(*_reactivity(rest, rates), rest.ok, species)
+    return SpeciesReactivity(*_reactivity(rest, rates), ok=rest.ok, species=species)
 
 
 @jax.jit

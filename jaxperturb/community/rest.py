@@ -43,7 +43,7 @@ def _relative(field: Field, state: Array, present: Array) -> tuple[Array, Array]
 
 
 @eqx.filter_jit
-def _examine(model: Any, state: Array | None) -> tuple[Rest, dict[str, Array]]:
+def _examine(model: Any, state: Any) -> tuple[Rest, dict[str, Array]]:
     flat = jnp.array(False)
     if state is None:
         inverse, _, flat = la.invert(model.A)

@@ -73,6 +73,7 @@ class TimeSeries(SeriesResult):
             or in an uneven series a step over three times the usual one.
         dates: A calendar date per row, as text, to carry into tables.
         time_unit: The unit of `ts`, such as `"day"`, to carry into reports.
+        notes: Remarks on where the data came from. `read_series` lists here what it took as what.
 
     Attributes:
         covariates: (T, C), in the order of `covariate_names`.
@@ -89,6 +90,7 @@ class TimeSeries(SeriesResult):
     even: bool = eqx.field(static=True)
     max_gap: float | None = eqx.field(static=True)
     time_unit: str | None = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -101,6 +103,7 @@ class TimeSeries(SeriesResult):
         max_gap: float | None = None,
         dates: Sequence[str] | None = None,
         time_unit: str | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         times, values = checks.array(ts, "ts", ["T"]), as_float(values, "values")
         rows = len(times)
@@ -124,16 +127,19 @@ class TimeSeries(SeriesResult):
             names,
             None if dates is None else tuple(map(str, dates)),
         )
+        self.notes = tuple(notes)
+        if max_gap is not None:
+            checks.in_range(max_gap, "max_gap", strict=True)
         same_replicate = np.ones(rows - 1, bool) if codes is None else np.diff(codes) == 0
         linked, self.interval, self.even = _sampling(ts, same_replicate, max_gap)
         self.linked, self.max_gap, self.time_unit = constant(linked), max_gap, time_unit
 
     @classmethod
-    def from_dataframe(cls, frame: "pd.DataFrame", **options: Any) -> "TimeSeries":
+    def from_dataframe(cls, frame: "pd.DataFrame", *args: Any, **options: Any) -> "TimeSeries":
         """Read a pandas table, with the options of `read_series`."""
         from .reader import read_series
 
-        return read_series(frame, **options)
+        return read_series(frame, *args, **options)
 
     def _shown(self) -> list[str]:
         return [
@@ -157,6 +163,7 @@ class TimeSeries(SeriesResult):
             max_gap=self.max_gap,
             dates=labels.dates,
             time_unit=self.time_unit,
+            notes=self.notes,
         )
 
     def __getitem__(self, rows: slice | ArrayLike) -> "TimeSeries":
@@ -238,7 +245,16 @@ def window_of(series: TimeSeries, start: Any, size: int) -> TimeSeries:
 
 
 def check_window(series: TimeSeries, window: int, shortest: int) -> None:
+    check_is_series(series)
     if checks.count(window, "window", shortest) > len(series):
         raise ValueError(f"window must be at most the series' {len(series)} rows, got {window}")
     if len(series.labels.replicate_names) > 1:
         raise DataError("a moving window runs through one replicate; select its rows first")
+
+
+def check_is_series(series: Any) -> None:
+    if not isinstance(series, TimeSeries):
+        raise TypeError(
+            f"expected a TimeSeries, got {type(series).__name__}; make one with "
+            "jp.TimeSeries(ts, values) or jp.read_series(...)"
+        )

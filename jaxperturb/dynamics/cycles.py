@@ -10,18 +10,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import by_precision, floats_to_arrays, known, nan_unless, safe_log
+from .._support.arrays import floats_to_arrays, known, nan_unless, safe_log
 from .._support.errors import SolveError
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
-from ..models.base import Map, Model, check_model
+from ..models.base import Model, check_model
 from .autodiff import differentiable
 from .field import Field
-from .shooting import shoot
+from .shooting import moves, ranges, shoot
 from .solver import Solver, SolverLike, as_solver
 from .states import flow_states, map_states
 from .tangent import linearize
+from .trajectory import whole_steps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,17 +77,6 @@ def _floquet(window: Propagators, _: None) -> Array:
     )
 
 
-def ranges(states: Array) -> tuple[Array, Array]:
-    """Each species' range, kept above zero to serve as a unit, and its range over its size."""
-    spread, size = jnp.ptp(states, axis=0), jnp.abs(states).max(0)
-    size = jnp.where(size > 0, size, 1)
-    return jnp.maximum(spread, 1e-3 * size), spread / size
-
-
-def moves(states: Array) -> Array:
-    return ranges(states)[1].max() > by_precision(1e-5, 1e-3)
-
-
 @eqx.filter_jit
 def _orbit(
     model: Model, guess: Array, period: Array, iterations: int | None, samples: int, solver: Solver
@@ -102,8 +92,8 @@ def _orbit(
     else:
         survey = map_states(fixed, x0, start, iterations, None, None)[0]
     unit = ranges(survey)[0] if peak is not None else jnp.abs(survey).max(0) + ranges(survey)[0]
-    x0, period, ok = shoot(
-        field, x0, start, period, unit, peak=peak, iterations=iterations, solver=solver
+    x0, period, found = shoot(
+        field, x0, period, unit, peak=peak, iterations=iterations, solver=solver
     )
     ts = (
         period * jnp.linspace(0, 1, samples + 1)
@@ -112,7 +102,7 @@ def _orbit(
     )
     lin = linearize(model, x0, ts, solver=solver)
     # An equilibrium also returns to itself after any time.
-    ok &= lin.ok & (True if peak is None else moves(lin.states))
+    ok = found.converged & lin.ok & (True if peak is None else moves(lin.states))
     whole = resolve_horizon(lin, None, len(ts) - 1, frozen=False, per_row=False)
     exponents = over_windows(_floquet, lin, whole)[0]
     states, jacobians = nan_unless(ok, (lin.states, lin.jacobians))
@@ -146,11 +136,7 @@ def periodic_orbit(
     check_model(model)
     guess, period = checks.array(guess, "guess", ["S"]), checks.array(period, "period", [])
     checks.in_range(period, "period", strict=True)
-    iterations, host = None, known(period)
-    if isinstance(model, Map):
-        if host is None or host != round(float(host)):
-            raise ValueError("for a Map, period must be a whole number that is known outside jit")
-        iterations = int(host)
+    iterations = whole_steps(model, period, "period")
     samples = checks.count(samples, "samples", 2)
     orbit = _orbit(floats_to_arrays(model), guess, period, iterations, samples, as_solver(solver))
     if known(orbit.ok) is not None and not orbit.ok:

@@ -105,6 +105,7 @@ def local_stability(jacobian: Array, discrete: bool) -> tuple[Array, Array, Arra
     """The sorted eigenvalues, the resilience and the reactivity."""
     eigenvalues = jnp.linalg.eigvals(jacobian)
     rates = safe_log(jnp.abs(eigenvalues)) if discrete else eigenvalues.real
+    jacobian = la.after(eigenvalues, jacobian)
     if discrete:
         reactivity = safe_log(la.top_eigenvalue(jacobian.T @ jacobian)) / 2
     else:

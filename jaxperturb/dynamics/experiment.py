@@ -15,11 +15,12 @@ from .._support.arrays import as_float, epsilon, floats_to_arrays, known, nan_un
 from .._support.errors import warn
 from .._support.results import Axis, Labels
 from ..linearization import Horizon
-from ..models.base import Map, Model, check_model, species_of
+from ..models.base import Model, check_model, species_of
 from ..models.forcing import is_forced
 from .ensemble import flow_ensemble, map_ensemble
 from .field import Field
 from .solver import Solver, SolverLike, as_solver
+from .trajectory import whole_steps
 
 _CHUNK_FLOATS = 1500
 
@@ -128,11 +129,7 @@ def prepare(
         checks.in_range(host, "tau", strict=True)
         if not host.size:
             raise ValueError("tau is empty; give at least one horizon")
-    iterations = None
-    if isinstance(model, Map):
-        if host is None or (host != np.round(host)).any():
-            raise ValueError("for a Map, tau must be whole numbers that are known outside jit")
-        iterations = int(host.max())
+    iterations = whole_steps(model, tau, "tau")
     horizon = Horizon(tau, "tau", False, per_row)
     experiment = Experiment(
         floats_to_arrays(model), states, ts, horizon, as_solver(solver), iterations

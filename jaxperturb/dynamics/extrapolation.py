@@ -65,7 +65,7 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        step = t1 - t0
+        whole, y0, step = y0, args.moving(y0), t1 - t0
 
         # Saving the model's intermediate values costs reverse mode more than recomputing them.
         @jax.jit
@@ -98,9 +98,9 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
         error_weights = weights - np.append(0, _weights(substeps[1:]))
         table = jnp.arange(1, self.columns + 1), jnp.asarray(weights), jnp.asarray(error_weights)
         (y1, error), _ = jax.lax.scan(column, (y0, jax.tree.map(jnp.zeros_like, y0)), table)
-        y1, relative = args.review(y0, y1, error, step)
+        y1, relative = args.review(whole, y1, error, step)
         excess = jax.lax.stop_gradient(relative / args.rtol) ** (1 / (2 * self.columns - 1))
-        return y1, excess, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        return y1, excess, {"y0": whole, "y1": y1}, None, diffrax.RESULTS.successful
 
 
 class EvenStepController(diffrax.AbstractStepSizeController):

@@ -74,6 +74,10 @@ class System(eqx.Module):
 
     rtol: float = eqx.field(static=True)
 
+    def moving(self, y: Any) -> Any:
+        """The part of the state that `rate` moves. The rest changes only in `review`."""
+        return y
+
     @abc.abstractmethod
     def rate(self, t: Array, y: Any) -> Any:
         """dy/dt."""
@@ -90,14 +94,15 @@ def relative_error(y0: Array, y1: Array, error: Array, floor: Array | float) -> 
 
 
 def worst(errors: Array, axis: int | None = None) -> Array:
-    """The greatest error, with NaN counted as infinite: XLA's CPU maximum skips NaN in big arrays."""
+    """The greatest error, with NaN as infinite: XLA's CPU maximum skips NaN in big arrays."""
     errors = jax.lax.stop_gradient(errors)
     errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
     return la.largest(errors) if axis == 0 else jnp.max(errors)
 
 
 def _rate(t: Any, y: Any, system: System) -> Any:
-    return system.rate(t, y)
+    # The default method asks the system itself, and Diffrax then calls this only to check shapes.
+    return system.rate(t, y) if system.moving(y) is y else y
 
 
 def integrate(

@@ -6,21 +6,26 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import floats_to_arrays, nan_unless
+from .._support.arrays import floats_to_arrays, is_traced, known, nan_unless
+from .._support.errors import warn
 from .._support.results import Labels
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
+from ..metrics.growth import growth_rates
 from ..models.base import Map, Model, check_model, species_of
 from .autodiff import Status, differentiable, forward_if_few
 from .field import Field
 from .solver import Solver, SolverLike, as_solver
 from .states import flow_states
-from .trajectory import iteration_counts, map_orbit, raise_if_failed
+from .trajectory import iteration_counts, map_orbit, raise_if_failed, whole_steps
 from .variational import flow_propagators
+
+_MOST_AMPLIFICATION = 1e6
 
 
 def _package(field: Field, ts: Array, states: Array, steps: Propagators, status: Status) -> Any:
@@ -124,7 +129,9 @@ def linearize(
     counts = iteration_counts(model, ts)
     last = 0 if counts is None else int(counts[-1])
     parts = _from_start(floats_to_arrays(model), x0, ts, as_solver(solver), counts, last)
-    return _assemble(model, parts, labels, even_spacing(ts))
+    lin = _assemble(model, parts, labels, even_spacing(ts))
+    _warn_if_chaotic(lin)
+    return lin
 
 
 def linearize_along(
@@ -167,3 +174,58 @@ def along_rows(
     """`linearize_along` for rows of which only the `linked` ones lead to the next."""
     parts = _from_states(floats_to_arrays(model), states, labels.ts, linked, solver)
     return _assemble(model, parts, labels, spacing)
+
+
+@eqx.filter_jit
+def _pairs(
+    model: Model, states: Array, ts: Array, tau: Array, iterations: int | None, solver: Solver
+) -> Any:
+    present = jnp.isfinite(states).all()
+    states, spans = jnp.where(present, states, 1), jnp.full_like(ts, tau)
+    field = Field.trace(model, states[0])
+    if iterations is None:
+        steps, ends, ok = flow_propagators(
+            field, states, ts, spans, jnp.full(len(ts), present), solver
+        )
+    else:
+
+        def one(x: Array, t: Array) -> Any:
+            counts = jnp.array([0, iterations])
+            steps, (orbit, _, _), status = _from_start(
+                model, x, t + counts.astype(t.dtype), solver, counts, iterations
+            )
+            return steps.take(0), orbit[1], status.ok
+
+        steps, ends, ok = jax.vmap(one, out_axes=(-1, 0, 0))(states, ts)
+
+    def interleaved(first: Array, second: Array) -> Array:
+        return jnp.stack([first, second], 1).reshape(-1, *first.shape[1:])
+
+    index = jnp.arange(2 * len(ts) - 1)
+    steps, times = steps.take(index // 2).only_where(index % 2 == 0), interleaved(ts, ts + spans)
+    return times, _package(
+        field, times, interleaved(states, ends), steps, Status(present & ok.all(), -1)
+    )
+
+
+def separate_windows(
+    model: Model, states: Array, labels: Labels, tau: Array, solver: Solver
+) -> Linearization:
+    """Two rows per state: itself, and where it is `tau` later. No step joins the pairs."""
+    iterations = whole_steps(model, tau, "tau")
+    ts, parts = _pairs(model, states, labels.ts, tau, iterations, solver)
+    return _assemble(model, parts, Labels(ts, labels.species), None)
+
+
+def _warn_if_chaotic(lin: Linearization) -> None:
+    """Only under a plain `grad` or `jacfwd`, where values are traced and yet known."""
+    if known(lin.ok) is None or not is_traced(lin.states) or len(lin.ts) < 2:
+        return
+    fixed = jax.lax.stop_gradient(lin)
+    growth = known(growth_rates(fixed, steps=len(lin.ts) - 1).max[0] * (fixed.ts[-1] - fixed.ts[0]))
+    if growth is not None and growth > np.log(_MOST_AMPLIFICATION):
+        warn(
+            f"nearby trajectories separate by a factor of 1e{growth / np.log(10):.0f} over this "
+            "run, as in chaos. Gradients through it blow up alike, and say nothing about the "
+            "attractor; use a shorter run, or linearize_along fixed states"
+        )

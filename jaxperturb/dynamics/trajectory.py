@@ -57,6 +57,16 @@ def iteration_counts(model: Model, ts: Array) -> np.ndarray | None:
     return counts.astype(int)
 
 
+def whole_steps(model: Model, span: Any, name: str) -> int | None:
+    """For a map, the iterations in the longest `span`, ignoring NaN; None for a flow."""
+    if not isinstance(model, Map):
+        return None
+    host = known(span)
+    if host is None or (host % 1 > 0).any():
+        raise ValueError(f"for a Map, {name} must be a whole number, known outside jit")
+    return int(np.nanmax(host))
+
+
 def map_orbit(
     field: Field, x0: Array, ts: Array, counts: Array, last: int, noise: Any = None, key: Any = None
 ) -> tuple[Array, Status]:

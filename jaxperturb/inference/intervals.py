@@ -46,6 +46,11 @@ class Interval(Result):
         return lower.drop(columns=fields).assign(**bounds)
 
 
+@eqx.filter_jit
+def _each(metric: Callable[[Linearization], Any], ensemble: Linearization) -> Any:
+    return jax.lax.map(metric, ensemble)
+
+
 def _order_statistic(draws: Array, share: float) -> Array:
     """No interpolation, so that ranks stay whole and infinities stay infinite."""
     xp: Any = jnp if is_traced(draws) else np  # NumPy sorts many times faster on a CPU.
@@ -75,7 +80,7 @@ def intervals(
     checks.in_range(level, "level", 0, 1, strict=True)
     if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
         raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
-    draws = jax.lax.map(metric, ensemble)
+    draws = _each(metric, ensemble)
     lower = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 - level) / 2), draws)
     upper = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 + level) / 2), draws)
     return Interval(lower, upper, level)

@@ -47,3 +47,8 @@ def forecast_skill(series: TimeSeries, predictions: Float[Array, "T S"]) -> Fore
     variance, error = mean((observed - mean(observed)) ** 2), mean((predicted - observed) ** 2)
     scores = safe_sqrt(error), 1 - error / variance, 1 - mean((last - observed) ** 2) / variance
     return ForecastSkill(*nan_unless(scored.any(0), scores), series.species)
+
+
+def first_held_out_time(series: TimeSeries) -> Float[Array, ""]:
+    """Leave-future-out validation forecasts from this time on."""
+    return jnp.sort(series.ts)[max(len(series) // 2 - 1, 0)]

@@ -82,7 +82,7 @@ class Propagators(eqx.Module):
     def only_where(self, keep: Bool[Array, " #N"]) -> "Propagators":
         return eqx.tree_at(lambda p: p.valid, self, self.valid & keep)
 
-    def take(self, index: Array | slice) -> "Propagators":
+    def take(self, index: Array | slice | int) -> "Propagators":
         return jax.tree.map(lambda leaf: leaf[..., index], self)
 
     def in_units(self, start: Float[Array, "S N"], end: Float[Array, "S N"]) -> "Propagators":

@@ -34,8 +34,10 @@ class ExtremePulses(HorizonResult):
 def _directions(window: Propagators, _: None) -> tuple[Array, Array]:
     forward, inverse = jnp.moveaxis(la.matmul(la.transpose(window.pair), window.pair), 2, 0)
     # A singular window has no inverse, but its null direction is plain to see in Φ itself.
-    slowest = la.top_eigenvector(jnp.where(window.singular, -forward, inverse))
-    return slowest, la.top_eigenvector(forward)
+    vectors = la.top_eigenvector(
+        jnp.stack([jnp.where(window.singular, -forward, inverse), forward], 2)
+    )
+    return vectors[:, 0], vectors[:, 1]
 
 
 def extreme_pulses(

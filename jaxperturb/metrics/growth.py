@@ -59,9 +59,8 @@ def _instant_rates(jacobians: Array, moment: Array | None) -> tuple[Array, Array
     symmetric, size = (jacobians + la.transpose(jacobians)) / 2, len(jacobians)
     moment = jnp.eye(size) / size if moment is None else moment
     median = la.total(symmetric * moment[..., None], 2)
-    return nan_unless(
-        present, (-la.top_eigenvalue(-symmetric), median, la.top_eigenvalue(symmetric))
-    )
+    least, greatest = la.top_eigenvalue(jnp.stack([-symmetric, symmetric], 2))
+    return nan_unless(present, (-least, median, greatest))
 
 
 def _second_moment(covariance: Any, mean: Any, size: int) -> Array | None:

@@ -1,7 +1,7 @@
 """Reading and setting a model's parameters by name."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -20,6 +20,23 @@ def parameters(model: Any) -> dict[str, Any]:
         for path, leaf in jax.tree.leaves_with_path(model)
         if eqx.is_array_like(leaf) and not isinstance(leaf, bool)
     }
+
+
+def continuous_names(model: Any, chosen: Sequence[str] | None) -> list[str]:
+    """Those chosen, or else all floats and any whole numbers that were typed into a float field."""
+    if chosen:
+        return [chosen] if isinstance(chosen, str) else list(chosen)
+    declared = {f.name for f in dataclasses.fields(model) if f.type in (float, "float")}
+    names = [
+        name
+        for name, value in parameters(model).items()
+        if eqx.is_inexact_array_like(value) or name in declared
+    ]
+    if not names:
+        raise ValueError(
+            f"{type(model).__name__} has no parameters to vary; declare them as fields"
+        )
+    return names
 
 
 def _child(node: Any, key: str) -> Any:
@@ -41,7 +58,8 @@ def parameter_named(model: Any, name: str) -> Any:
             node = _child(node, key)
     except (AttributeError, LookupError):
         raise ValueError(
-            f"{type(model).__name__} has no parameter {name!r}; it has {', '.join(parameters(model))}"
+            f"{type(model).__name__} has no parameter {name!r}; "
+            f"it has {', '.join(parameters(model))}"
         ) from None
     return node
 

@@ -1,5 +1,20 @@
-"""Figures. Each function draws on the given Matplotlib axes, or on new ones, and returns them."""
+"""Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
-from .rates import growth_rates
+from .communities import coherence, reactivity
+from .fitting import series, sweep, tuning
+from .rates import attractor, envelope, growth_rates
+from .species import jacobians, shares, volume
 
-__all__ = ["growth_rates"]
+__all__ = [
+    "attractor",
+    "coherence",
+    "envelope",
+    "growth_rates",
+    "jacobians",
+    "reactivity",
+    "series",
+    "shares",
+    "sweep",
+    "tuning",
+    "volume",
+]

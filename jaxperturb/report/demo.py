@@ -7,22 +7,25 @@ from .. import scenarios
 from ..data.series import TimeSeries
 from ..dynamics.tangent import linearize_along
 from ..dynamics.trajectory import simulate
-from ..linearization import Linearization
-from ..metrics.growth import GrowthRates, growth_rates
-from .analysis import Analysis
+from ..metrics.growth import growth_rates
+from .analysis import Analysis, Options, analyze, in_units
 
 _SAMPLES, _INTERVAL = 200, 0.5
-_PROCESS_NOISE, _OBSERVATION_NOISE = 0.04, 0.02
+_PROCESS_NOISE, _OBSERVATION_NOISE = 0.04, 0.1
 
 
-def demo_series() -> tuple[TimeSeries, Linearization]:
+def run_demo(options: Options) -> Analysis:
     cycle, ts = scenarios.get("rosenzweig_macarthur_cycle"), _INTERVAL * np.arange(_SAMPLES)
-    states = simulate(cycle.model, cycle.x0, ts, noise=_PROCESS_NOISE, key=jr.key(0)).states
-    errors = np.random.default_rng(0).lognormal(0, _OBSERVATION_NOISE, states.shape)
-    series = TimeSeries(ts, np.asarray(states) * errors, cycle.species)
-    return series, linearize_along(cycle.model, states, ts)
-
-
-def true_growth_rates(truth: Linearization, analysis: Analysis) -> GrowthRates:
-    units = np.std(np.asarray(analysis.series.values), axis=0, ddof=1)
-    return growth_rates(truth.rescale(units), steps=analysis.steps)
+    states = simulate(
+        cycle.model, cycle.x0, ts, noise=_PROCESS_NOISE, key=jr.key(options.seed)
+    ).states
+    errors = np.random.default_rng(options.seed).lognormal(0, _OBSERVATION_NOISE, states.shape)
+    note = (
+        f"Simulated {_SAMPLES} samples of a Rosenzweig-MacArthur cycle, with {_PROCESS_NOISE:.0%} "
+        f"process noise and {_OBSERVATION_NOISE:.0%} observation error."
+    )
+    series = TimeSeries(ts, np.asarray(states) * errors, cycle.species, notes=[note])
+    analysis = analyze(series, options)
+    truth = in_units(linearize_along(cycle.model, states, ts), series, options.units)
+    analysis.truth = growth_rates(truth, steps=analysis.steps)
+    return analysis

@@ -1,18 +1,131 @@
 """The files that an analysis leaves behind."""
 
+import dataclasses
+import importlib.metadata
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from matplotlib.figure import Figure
+import pandas as pd
 
-from .. import plot
+from .._support.errors import DataError
+from ..inference.intervals import Interval
 from .analysis import Analysis
+from .figures import draw_figures
+from .page import render
+
+FORMAT_VERSION = 1
+FILES = (
+    "growth_rates.csv",
+    "growth_rates_intervals.csv",
+    "sensitivity.csv",
+    "growth_rates.png",
+    "report.html",
+    "settings.json",
+)
+_PACKAGES = ("jaxperturb", "jax", "diffrax", "equinox", "numpy", "pandas")
 
 
-def write_outputs(analysis: Analysis, folder: Path) -> list[str]:
+def check_destination(folder: Path, overwrite: bool, source: Path | None) -> None:
+    """Refuse now, rather than after the analysis."""
+    ancestor = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
+        raise DataError(
+            f"cannot write to {folder}: {ancestor} is not a writable folder; choose another with "
+            "--out"
+        )
+    existing = [name for name in FILES if (folder / name).exists()]
+    if (
+        source is not None
+        and source.exists()
+        and any(source.samefile(folder / name) for name in existing)
+    ):
+        raise DataError(
+            f"the results would replace the input, {source}; choose another folder with --out"
+        )
+    if existing and not overwrite:
+        raise DataError(
+            f"{folder} already holds results ({existing[0]}); pass --overwrite, or choose another "
+            "folder with --out"
+        )
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    """A spreadsheet runs text that starts with one of = + - @ as a formula, unless it is quoted."""
+    for name in {"species", "replicate"} & set(table.columns):
+        table[name] = table[name].astype(str).str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
+    return table.to_csv(index=False, lineterminator="\n").encode()
+
+
+def _with_bounds(result: Any, bounds: Interval | None, columns: list[str]) -> pd.DataFrame:
+    table = result.to_dataframe()
+    if bounds is None:
+        return table
+    return table.join(
+        bounds.to_dataframe()[[f"{name}_{end}" for name in columns for end in ("lower", "upper")]]
+    )
+
+
+def _settings(analysis: Analysis, provenance: Mapping[str, Any]) -> bytes:
+    series, estimator = analysis.series, analysis.tuning and analysis.tuning.estimator
+    record = {
+        "format_version": FORMAT_VERSION,
+        **provenance,
+        "analysis": dataclasses.asdict(analysis.options) | {"steps": analysis.steps},
+        "smap": estimator
+        and {name: getattr(estimator, name) for name in ("response", "theta", "penalty")},
+        "series": {
+            "rows": len(series),
+            "species": series.species,
+            "interval": series.interval,
+            "time_unit": series.time_unit,
+            "notes": series.notes,
+        },
+        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
+    }
+    return json.dumps(record, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n"
+
+
+def _contents(analysis: Analysis, provenance: Mapping[str, Any]) -> dict[str, bytes]:
+    figures, bounds = draw_figures(analysis), analysis.rate_bounds
+    contents = {
+        "growth_rates.csv": _csv(analysis.rates.to_dataframe()),
+        "sensitivity.csv": _csv(
+            _with_bounds(analysis.sensitivity, analysis.sensitivity_bounds, ["share", "rank"])
+        ),
+        "growth_rates.png": figures["rates"],
+        "report.html": render(analysis, figures, provenance["input"]["name"]).encode(
+            errors="replace"
+        ),
+        "settings.json": _settings(analysis, provenance),
+    }
+    return (
+        contents
+        if bounds is None
+        else contents | {"growth_rates_intervals.csv": _csv(bounds.to_dataframe())}
+    )
+
+
+def write_outputs(analysis: Analysis, provenance: Mapping[str, Any], folder: Path) -> list[str]:
+    """Every file is complete on disk before any takes its place, so a failure replaces nothing."""
+    contents = _contents(analysis, provenance)
     folder.mkdir(parents=True, exist_ok=True)
-    analysis.rates.to_dataframe().to_csv(folder / "growth_rates.csv", index=False)
-    analysis.sensitivity.to_dataframe().to_csv(folder / "sensitivity.csv", index=False)
-    figure = Figure(figsize=(9, 3.5), layout="constrained")
-    plot.growth_rates(analysis.rates, truth=analysis.truth, ax=figure.subplots())
-    figure.savefig(folder / "growth_rates.png", dpi=120)
-    return ["growth_rates.csv", "sensitivity.csv", "growth_rates.png"]
+    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    try:
+        for name, content in contents.items():
+            with (scratch / name).open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        for name in FILES:
+            if name in contents:
+                os.replace(scratch / name, folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+    return [name for name in FILES if name in contents]

@@ -2,27 +2,103 @@
 
 import numpy as np
 
+from ..data.formats import listed
 from .analysis import Analysis
+
+_UNITS = {
+    "std": "each species' standard deviation",
+    "raw": "the file's own units",
+    "relative": "fractions of each species' abundance at the time",
+}
+
+
+def _when(analysis: Analysis, row: int) -> str:
+    columns = analysis.rates.labels.rows()
+    text = (
+        columns["date"][row] if "date" in columns else f"time {np.asarray(columns['time'])[row]:g}"
+    )
+    return text + (f" in replicate {columns['replicate'][row]}" if "replicate" in columns else "")
+
+
+def _rate(analysis: Analysis, row: int) -> str:
+    text = f"{np.asarray(analysis.rates.median)[row]:+.3g}"
+    if (bounds := analysis.rate_bounds) is not None:
+        low, high = (np.asarray(end.median)[row] for end in (bounds.lower, bounds.upper))
+        text += f"; {bounds.level:.0%} interval {low:+.3g} to {high:+.3g}"
+    return text
+
+
+def fit_quality(analysis: Analysis) -> str:
+    skill, tuning = analysis.skill, analysis.tuning
+    how = (
+        "on the held-out second half"
+        if tuning is None
+        else f"leaving one out, with θ = {tuning.theta:g}"
+    )
+    return (
+        f"Forecast skill one sample ahead, {how}: R² = {np.mean(np.asarray(skill.r2)):.2f}, "
+        f"against {np.mean(np.asarray(skill.r2_persistence)):.2f} for repeating the last value."
+    )
+
+
+def findings(analysis: Analysis) -> list[str]:
+    series, median = analysis.series, np.asarray(analysis.rates.median)
+    unit, rows = series.time_unit or "time unit", np.isfinite(median)
+    highest, lowest = int(np.nanargmax(median)), int(np.nanargmin(median))
+    lines = [
+        f"Units: pulses are measured in {_UNITS[analysis.options.units]}, and rates are per "
+        f"{unit}, over {analysis.steps} sample(s), or about "
+        f"{analysis.steps * (series.interval or 1):.3g} {unit}s.",
+        f"A typical small pulse grows at {(median[rows] > 0).mean():.0%} of the {rows.sum()} times "
+        "that could be assessed, and fades at the rest.",
+        f"Most fragile: {_when(analysis, highest)} (median rate {_rate(analysis, highest)}).",
+        f"Least fragile: {_when(analysis, lowest)} (median rate {_rate(analysis, lowest)}).",
+    ]
+    if len(series.species) > 1:
+        share = np.asarray(analysis.sensitivity.share)[rows]
+        first, top = np.bincount(share.argmax(1), minlength=share.shape[1]), share.mean(0).argmax()
+        lines.append(
+            f"Most sensitive species: {series.species[top]}, with {share.mean(0)[top]:.0%} of the "
+            f"response on average; it ranks first at {first[top] / len(share):.0%} of times."
+        )
+    if analysis.truth is not None:
+        correlation = np.corrcoef(np.asarray(analysis.truth.median)[rows], median[rows])[0, 1]
+        lines.append(f"The inferred rates correlate with the true ones at {correlation:.2f}.")
+    return lines
+
+
+def cautions(analysis: Analysis) -> list[str]:
+    """What is wrong with this particular fit."""
+    r2, persistence = np.asarray(analysis.skill.r2), np.asarray(analysis.skill.r2_persistence)
+    lines, species = [], np.array(analysis.series.species)
+    for rival, score in ("the mean", np.zeros_like(r2)), ("repeating the last value", persistence):
+        if not r2.mean() > score.mean():
+            lines.append(
+                f"The fit forecasts no better than {rival}, so do not rely on these results."
+            )
+        elif (weak := ~(r2 > score)).any():
+            lines.append(f"For {listed(species[weak])}, the fit forecasts no better than {rival}.")
+    return lines + [text[0].upper() + text[1:] + "." for text in analysis.warnings]
+
+
+def caveats(analysis: Analysis) -> list[str]:
+    """What holds for every fit of this kind."""
+    noise = (
+        "Observation error biases an S-map's slopes, and the intervals do not include that bias. "
+        "If the counts are noisy, compare with --method latent."
+        if analysis.tuning is not None
+        else "The intervals assume that the fitted form of model and its noise levels are right."
+    )
+    return [
+        "The results describe small pulses. A large one can behave quite differently.",
+        "Short-term rates and rankings depend on the units in which a pulse is measured (--units), "
+        "and on the horizon (--tau).",
+        "Anything that drives these species but is not in the table is taken for noise, and can "
+        "show up as an interaction that is not there.",
+        noise,
+    ]
 
 
 def summarize(analysis: Analysis) -> list[str]:
-    series, median = analysis.series, np.asarray(analysis.rates.median)
-    ts, skill = np.asarray(series.ts), analysis.skill
-    lines = [
-        f"Species: {', '.join(series.species)} ({len(series)} rows).",
-        *analysis.choices,
-        f"Forecast skill: R² = {np.mean(skill.r2):.2f} one step ahead, out of sample, with "
-        f"θ = {analysis.tuning.theta:g}.",
-        f"Units: pulses are measured in each species' standard deviation, and rates are per unit "
-        f"of time over {analysis.steps} samples.",
-        f"Most fragile at time {ts[np.nanargmax(median)]:g} (rate {np.nanmax(median):.3g}); "
-        f"least at time {ts[np.nanargmin(median)]:g} ({np.nanmin(median):.3g}).",
-    ]
-    shares = np.nanmean(analysis.sensitivity.share, 0)
-    lines.append(f"Most sensitive species: {series.species[shares.argmax()]}.")
-    if analysis.truth is not None:
-        true = np.asarray(analysis.truth.median)
-        both = np.isfinite(true) & np.isfinite(median)
-        correlation = np.corrcoef(true[both], median[both])[0, 1]
-        lines.append(f"The inferred rates correlate with the true ones at {correlation:.2f}.")
-    return lines
+    warnings = [f"Warning: {line}" for line in cautions(analysis)]
+    return [*analysis.choices, fit_quality(analysis), *findings(analysis), *warnings]

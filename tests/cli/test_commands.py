@@ -1,16 +1,145 @@
+import hashlib
+import html.parser
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
+import jaxperturb as jp
 from jaxperturb.cli import main
+from tests.cli.real_files import FLAGS
+from tests.references import ricker_series
+
+NAMES = ["<b>x</b>", "$a_{$", "=1+1"]
 
 
-def test_demo_recovers_the_truth(tmp_path, capsys):
-    assert main(["demo", "--out", str(tmp_path)]) == 0
-    assert float(capsys.readouterr().out.split("true ones at ")[1][:4]) > 0.8
-    assert list(pd.read_csv(tmp_path / "growth_rates.csv")) == ["time", "min", "median", "max"]
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
+    def command(*arguments):
+        status = main([*map(str, arguments), "--out", str(tmp_path / "out")])
+        return status, "".join(capsys.readouterr())
+
+    return command
 
 
-@pytest.mark.parametrize("name", ["beninca_2015"])
-def test_zeros_get_the_abundance_response(data, tmp_path, capsys, name):
-    assert main(["analyze", str(data / f"series/{name}.csv"), "--out", str(tmp_path)]) == 0
-    assert "abundance response is used because it has zeros" in capsys.readouterr().out
+@pytest.fixture
+def survey(tmp_path):
+    path = tmp_path / "survey.csv"
+    pd.DataFrame(ricker_series(), columns=NAMES).rename_axis("week").to_csv(path)
+    return path
+
+
+def test_demo_recovers_the_truth(run):
+    status, text = run("demo", "--draws", 0)
+    assert status == 0 and "A latent-state ODE is fitted" in text
+    assert float(text.split("true ones at ")[1][:4]) > 0.9
+
+
+def test_outputs_hold_the_librarys_numbers_and_keep_names_as_text(run, survey, tmp_path):
+    assert run("analyze", survey, "--method", "smap", "--tau", 2)[0] == 0
+    out, series = tmp_path / "out", jp.read_series(survey)
+    settings = json.loads((out / "settings.json").read_text())
+    assert settings["input"]["sha256"] == hashlib.sha256(survey.read_bytes()).hexdigest()
+    expected = jp.growth_rates(
+        jp.SMap(**settings["smap"]).fit(series).linearization.rescale("std"), 2
+    )
+    rates = pd.read_csv(out / "growth_rates.csv")
+    assert list(rates) == ["time", "min", "median", "max"]
+    assert_allclose(rates, expected.to_dataframe())
+    bounds = pd.read_csv(out / "growth_rates_intervals.csv")
+    assert rates["median"].between(bounds["median_lower"], bounds["median_upper"]).mean() > 0.9
+    assert pd.read_csv(out / "sensitivity.csv")["species"][:3].tolist() == [*NAMES[:2], "'=1+1"]
+
+    tags, texts, page = [], [], html.parser.HTMLParser()
+    page.handle_starttag, page.handle_data = lambda *tag: tags.append(tag), texts.append
+    page.feed((out / "report.html").read_text())
+    assert "<b>x</b>" in texts and "b" not in dict(tags)
+    assert [dict(attributes)["src"][:14] for tag, attributes in tags if tag == "img"] == [
+        "data:image/png"
+    ] * 5
+
+
+def test_earlier_results_survive_a_rerun_and_a_failed_write(run, survey, tmp_path, monkeypatch):
+    out, arguments = tmp_path / "out", ["analyze", survey, "--method", "smap", "--tau", 2]
+    out.mkdir()
+    (out / "report.html").write_text("earlier")
+    status, text = run(*arguments)
+    assert status == 1 and "--overwrite" in text
+
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        assert run(*arguments, "--overwrite")[0] == 1
+    assert [path.read_text() for path in out.iterdir()] == ["earlier"]
+    assert run(*arguments, "--overwrite")[0] == 0 and "<html" in (out / "report.html").read_text()
+
+
+def test_noise_gets_a_plain_warning(run, survey):
+    frame = pd.read_csv(survey)
+    frame[NAMES] = np.random.default_rng(0).normal(size=(80, 3))
+    frame.to_csv(survey, index=False)
+    assert (
+        "Warning: The fit forecasts no better than the mean"
+        in run("analyze", survey, "--draws", 0)[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--species", "wolf"], "'wolf', given for --species"),
+        (["--tau", "500"], "shorter --tau"),
+        (["--encoding", "x"], "--encoding"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_files(run, survey, tmp_path, flags, message):
+    status, text = run("analyze", survey, *flags)
+    assert status == 1 and message in text and not (tmp_path / "out").exists()
+
+
+def test_help_does_not_load_jax():
+    program = "import sys; sys.modules['jax'] = None; import jaxperturb.__main__"
+    assert (
+        "--species"
+        in subprocess.run(
+            [sys.executable, "-c", program, "analyze", "-h"],
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stdout
+    )
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_real_files(run, data, tmp_path, name):
+    needed, flags = FLAGS[name]
+    if needed:
+        status, text = run("analyze", data / name)
+        assert status == 1 and needed in text
+    status, text = run(
+        "analyze", data / name, "--method", "smap", "--draws", 0, *filter(None, flags.split("|"))
+    )
+    assert status == 0, text
+    rates = pd.read_csv(tmp_path / "out/growth_rates.csv").dropna()
+    assert (
+        len(rates) > 40
+        and (rates["min"] <= rates["median"]).all()
+        and (rates["median"] <= rates["max"]).all()
+    )
+    assert ("abundance response, because the series has zeros" in text) == any(
+        word in name for word in ("beninca", "Maizuru", "knz", "predator")
+    )
+
+
+def test_too_few_complete_rows(run, data):
+    status, text = run("analyze", data / "field/lakeWAplankton.csv", "--covariates", "Temp,TP,pH")
+    assert status == 1 and "only 2 of 396 rows are complete" in text and "Neomysis" in text

@@ -91,7 +91,8 @@ def test_response_intensity_against_scipy():
         )
 
     end = solve_ivp(rate, (0, 200), [*z0[0], *z0[0], *[0] * 7], rtol=1e-10, atol=1e-12).y[:, -1]
-    result = community.response_intensity(MODEL, None, z0 * state, 200)
+    with pytest.warns(jp.ReliabilityWarning, match="1 of 2 pulses"):
+        result = community.response_intensity(MODEL, None, z0 * state, 200)
     assert result.ok.tolist() == [True, False] and np.isnan(result.intensity[1]).all()
     assert_allclose(result.intensity[0], end[6:9] / 200 / np.linalg.norm(z0[0]), rtol=1e-3)
     assert_allclose(result.predictability[0], np.exp(-end[9:12] / end[6:9]), rtol=1e-3)

@@ -28,6 +28,18 @@ def test_top_eigenvalue_even_near_ties(size, seed, gap):
     )
 
 
+def test_derivatives_at_lapack_sizes():
+    rng = np.random.default_rng(0)
+    matrices, direction = np.eye(12)[..., None] + rng.normal(size=(2, 12, 12, 3000)) / 20
+
+    @jax.jit
+    def total(t):
+        inverse, log_det, _ = la.invert(matrices + t * direction)
+        return (la.top_eigenvalue(la.matmul(inverse, la.transpose(inverse))) + log_det).mean()
+
+    assert jax.grad(total)(0.0) == pytest.approx(central_difference(total, 0.0, 1e-7), rel=1e-6)
+
+
 def test_top_eigenvector_derivative_survives_a_tie_lower_down():
     direction = np.random.default_rng(0).normal(size=(3, 3))
 

@@ -1,6 +1,8 @@
 """The result of fitting an S-map."""
 
-from typing import TYPE_CHECKING
+import dataclasses
+import os
+from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,12 +19,13 @@ from ...data.series import TimeSeries
 from ...linearization import Linearization
 from ..forecast import Forecast
 from ..skill import ForecastSkill, forecast_skill
-from .coefficients import Estimates
+from .coefficients import Estimates, estimate
 from .extrapolation import iterate
 from .jacobians import lagged_names, to_linearization
 from .regression import Candidates
 from .settings import Settings
 from .uncertainty import bootstrap, standard_errors
+from .validation import VALIDATIONS, future_predictions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,9 +89,26 @@ class LocalRegressions(SeriesResult):
 class SMapFit(LocalRegressions):
     """An S-map fitted at every row of a series."""
 
-    def skill(self) -> ForecastSkill:
-        """One-step forecast skill. It is out of sample only if the estimator has `leave_out`."""
-        return forecast_skill(self.series, self.predictions)
+    def skill(
+        self, validation: Literal["leave_one_out", "leave_future_out"] = "leave_one_out"
+    ) -> ForecastSkill:
+        """Out-of-sample skill one step ahead, by either of the validations of `tune`."""
+        checks.one_of(validation, "validation", VALIDATIONS)
+        if validation == "leave_one_out" and self.estimator.leave_out:
+            return forecast_skill(self.series, self.predictions)
+        settings = floats_to_arrays(dataclasses.replace(self.estimator, leave_out=True))
+        arguments = settings, self.series, Candidates.from_settings(self.estimator)
+        future = validation == "leave_future_out"
+        return forecast_skill(
+            self.series,
+            future_predictions(*arguments) if future else estimate(*arguments).predictions,
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with its series, to a file that `jp.load_fit` reads."""
+        from ..storage import save_fit
+
+        save_fit(self, path)
 
     def standard_errors(self) -> Float[Array, "T S S"]:
         """The standard errors of `coefficients`, for noise of a locally constant variance."""
@@ -133,8 +153,8 @@ class SMapFit(LocalRegressions):
         present = known(self.estimates.present)
         if present is not None and not present[rows].all():
             raise DataError(
-                f"the row at time {float(series.ts[rows[np.argmin(present[rows])]]):g} lacks a value "
-                "that the forecast starts from; drop the incomplete rows at the end"
+                f"the row at time {float(series.ts[rows[np.argmin(present[rows])]]):g} lacks "
+                "a value to forecast from; drop the incomplete rows at the end"
             )
         settings, choice = (
             floats_to_arrays(self.estimator),

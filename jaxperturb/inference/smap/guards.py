@@ -5,7 +5,7 @@ import numpy as np
 from ..._support import checks
 from ..._support.arrays import known
 from ..._support.errors import DataError, warn
-from ...data.series import TimeSeries
+from ...data.series import TimeSeries, check_is_series
 from .settings import Settings
 
 # Predictors count as collinear when some combination keeps less than this share of their spread.
@@ -24,11 +24,7 @@ def not_positive(series: TimeSeries) -> str | None:
 
 
 def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> None:
-    if not isinstance(series, TimeSeries):
-        raise TypeError(
-            f"expected a TimeSeries, got {type(series).__name__}; make one with "
-            "jp.TimeSeries(ts, values) or jp.read_series(...)"
-        )
+    check_is_series(series)
     series.check_varies()
     if settings.length_scales is not None:
         checks.array(settings.length_scales, "length_scales", [len(series.species)])

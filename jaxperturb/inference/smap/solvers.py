@@ -67,8 +67,8 @@ def least_squares(
 def _solve_on(active: Bool[Array, "P S F"], damped: Array, rhs: Array) -> Array:
     """Solve each species' equations for its active predictors only."""
     gram = jnp.broadcast_to(damped[:, :, None], (len(active), *active.shape))
-    inverse = la.invert_positive(jnp.where(active[:, None] & active, gram, la.identity(gram)))[0]
-    return la.total(inverse * jnp.where(active, rhs, 0)[:, None])
+    gram = jnp.where(active[:, None] & active, gram, la.identity(gram))
+    return la.solve_positive(gram, jnp.where(active, rhs, 0))
 
 
 def elastic_net(
@@ -80,10 +80,13 @@ def elastic_net(
 ) -> tuple[Float[Array, "P S F"], Bool[Array, " F"]]:
     """The solution, and where it met the optimality conditions.
 
-    Each round is a sweep of coordinate descent, which picks the active set, and then a Newton step
+    Each round is some coordinate descent, which picks the active set, and then a Newton step
     on that set, cut short where a slope would change sign (Lee et al. 2007). Neither can raise the
     objective, and the Newton step makes the result exact rather than merely close.
     """
+
+    # Sweeps are cheap beside a Newton step, the more so the more predictors there are.
+    sweeps = jnp.tile(jnp.arange(len(gram)), 1 + len(gram) // 8)
 
     def coordinate(slopes: Array, k: Array) -> tuple[Array, None]:
         pull = cross[k] - la.total(gram[k][:, None] * slopes) + damped[k, k] * slopes[k]
@@ -98,7 +101,7 @@ def elastic_net(
 
     def improve(state: Any) -> Any:
         old, done, rounds = state
-        slopes = jax.lax.scan(coordinate, old, jnp.arange(len(gram)))[0]
+        slopes = jax.lax.scan(coordinate, old, sweeps)[0]
         pull = cross - la.matmul(gram, slopes) - l1 * jnp.sign(slopes)
         step = _solve_on(slopes != 0, damped, pull)
         reach = jnp.where(slopes * step < 0, -slopes / step, jnp.inf)
@@ -125,6 +128,7 @@ def with_derivative(
 def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     slopes = with_derivative(*primals)
     _, damped, _, l1, projector = primals
+    damped = la.after(slopes, damped)
     _, gram_change, cross_change, l1_change, _ = tangents
     pull = cross_change - la.matmul(gram_change, slopes)
     if l1 is None:

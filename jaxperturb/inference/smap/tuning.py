@@ -115,7 +115,7 @@ def _best(loss: Array, parsimonious: bool) -> tuple[Array, Array]:
 def _chosen_values(trials: Trials, space: dict, index: Any) -> dict[str, Any]:
     row = known(index)
     values = {}
-    for name in set(space) & {*CONTINUOUS, "length_scales"}:
+    for name in sorted(set(space) & {*CONTINUOUS, "length_scales"}):
         column = getattr(trials, name)
         host = known(column)
         value = column[index] if row is None or host is None else host[row]

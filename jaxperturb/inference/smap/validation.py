@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._support import chunks
-from ..._support.arrays import number, safe_sqrt
+from ..._support.arrays import nan_unless, number, safe_sqrt
 from ...data.series import TimeSeries, z_scores
 from .library import (
     Focal,
@@ -92,3 +92,17 @@ def grid_losses(
     groups = chunks.split(candidates, width)
     results = jax.lax.map(lambda group: losses(settings, series, group, validation, lags), groups)
     return chunks.join(results, count)
+
+
+@eqx.filter_jit
+def future_predictions(
+    settings: Settings, series: TimeSeries, choice: Candidates
+) -> Float[Array, "T S"]:
+    """Predictions from each row of the second half, made from its past only; NaN before."""
+    library = build_library(settings, series)
+    focal = _later_half(settings, series, library)
+    fit, rows = local_fits(settings, library, focal, choice, past_only=True), focal.row
+    response = fit.fitted[0].T * library.y_scale + library.y_mean
+    ahead = as_abundance(settings, response, series.values[rows], spans(series)[rows])
+    ahead = nan_unless((fit.fitted_at_all[0] & library.complete[rows])[:, None], ahead)
+    return jnp.full_like(series.values, jnp.nan).at[rows].set(ahead)

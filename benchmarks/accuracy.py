@@ -1,0 +1,184 @@
+"""How well each estimator recovers known dynamics. Run with `python -m benchmarks.accuracy`."""
+
+import argparse
+import itertools
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.random as jr
+import numpy as np
+import pandas as pd
+
+import jaxperturb as jp
+
+from .harness import data_file
+from .noisy_series import SYSTEMS, median_rate, noisy_series, observe, score
+
+# The horizon of the high/low classes in Medeiros and Saavedra (2023).
+CLASS_HORIZONS = {"yodzis": 3, "upadhyay": 0.5, "gilpin": 3, "vano": 3, "deyle": 3}
+# Every cyclic or chaotic flow, with a sampling interval of about a fifteenth of its recurrence
+# time.
+INTERVALS = {
+    "rosenzweig_macarthur_forced": 0.7,
+    "rosenzweig_macarthur_cycle": 0.57,
+    "yodzis": 3,
+    "lotka_volterra_neutral": 2,
+    "hastings_powell_trend": 3.3,
+    "hastings_powell_chaos": 2.8,
+    "upadhyay": 0.5,
+    "gilpin": 3,
+    "vano": 3,
+    "deyle": 3,
+}
+
+
+def _assess(fit: Any, truth: np.ndarray, key: Any, *validation: str) -> dict[str, float]:
+    bounds = jp.intervals(median_rate, fit.ensemble(99, key=key))
+    correlation, error = score(median_rate(fit.linearization), truth)
+    covered = np.mean((bounds.lower <= truth) & (truth <= bounds.upper))
+    return {
+        "correlation": correlation,
+        "RMSE": error,
+        "coverage": float(covered),
+        "R2": float(fit.skill(*validation).r2.mean()),
+    }
+
+
+def noisy_benchmark(name: str, seeds: range) -> pd.DataFrame:
+    rows = []
+    for seed in seeds:
+        (series, truth), key = noisy_series(name, seed), jr.key(seed)
+        smaps = {
+            response: jp.SMap(2.0, response, "linear", leave_out=False)
+            for response in ("abundance", "growth", "ricker")
+        }
+        smaps["ricker, tuned"] = jp.tune(smaps["ricker"], series, method="grid").estimator
+        for label, smap in smaps.items():
+            rows.append(
+                {"estimator": f"S-map {label}"}
+                | _assess(smap.fit(series), truth, key, "leave_future_out")
+            )
+        fit = jp.LatentODE().fit(series, key=key)
+        rows.append({"estimator": "LatentODE", "ok": fit.ok} | _assess(fit, truth, key))
+    return pd.DataFrame(rows)
+
+
+def frozen_at(model: Any, states: Any) -> jp.Linearization:
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda x: model(0.0, x))))(states)
+    return jp.Linearization.from_jacobians(np.arange(len(states)), jacobians)
+
+
+def ranking_scores(lin: jp.Linearization, model: Any, clean: np.ndarray) -> list[float]:
+    """The mean Spearman correlation of both rankings with what 300 pulses show."""
+    taus, pulses = (
+        jp.ranking.adaptive_horizon(clean)[249:-1],
+        jp.pulses.Gaussian((0.15 * clean.std(0, ddof=1).mean()) ** 2, negative="clip"),
+    )
+    observed = jp.pulse_statistics(
+        model, clean[249:-1], pulses, taus, count=300, key=jr.key(0), per_row=True
+    )
+    rankings = (
+        jp.sensitivity(lin, taus, frozen=True, per_row=True).expected,
+        jp.leading_eigenvector(lin).alignment,
+    )
+    return [float(jp.ranking.spearman(scores, observed.sensitivity).mean()) for scores in rankings]
+
+
+def published_series(folder: Path, name: str) -> dict[str, float]:
+    """A fit to the whole noisy series, scored on its second half."""
+    clean = pd.read_csv(folder / f"simulated/{name}_clean.csv").to_numpy()[:, 1:]
+    fit = jp.LatentODE().fit(jp.read_series(folder / f"simulated/{name}_noisy.csv"), key=jr.key(0))
+    model = jp.scenarios.get(name).model
+    found, true = frozen_at(fit.model, fit.states[249:-1]), frozen_at(model, clean[249:-1])
+    logs = [
+        jp.sensitivity(lin, CLASS_HORIZONS[name], frozen=True).log_correlation
+        for lin in (found, true)
+    ]
+    expected, eigenvector = ranking_scores(found, model, clean)
+    error = np.linalg.norm(found.jacobians - true.jacobians) / np.linalg.norm(true.jacobians)  # type: ignore
+    return {
+        "accuracy": float(jp.correlations.accuracy(*logs)),
+        "expected": expected,
+        "eigenvector": eigenvector,
+        "Jacobian error": error,
+        "ok": fit.ok,
+    }
+
+
+def _estimates(series: jp.TimeSeries) -> dict[str, jp.Linearization]:
+    fits = {
+        f"S-map {response}": jp.tune(
+            jp.SMap(response=response), series, method="grid"
+        ).estimator.fit(series)
+        for response in ("abundance", "growth", "ricker")
+    }
+    fits["LatentODE"] = jp.LatentODE().fit(series, key=jr.key(0))  # type: ignore
+    return {name: fit.linearization for name, fit in fits.items()}
+
+
+def all_scenarios(name: str) -> pd.DataFrame:
+    """One series per kind of noise, scored on one-step propagators in standard deviations."""
+    s, ts, rows = jp.scenarios.get(name), INTERVALS[name] * np.arange(150), []
+    start = s.x0 if s.recurrence_time else jp.simulate(s.model, s.x0, [0, 200]).states[-1]
+    states = np.asarray(jp.simulate(s.model, start, ts, noise=0.01, key=jr.key(0)).states)
+    truth = jp.linearize_along(s.model, states, ts).rescale(states.std(0))
+    for kind, level in ("none", 0), *itertools.product(["additive", "proportional"], [0.1, 0.2]):
+        spread = level * (states.std(0) if kind == "additive" else states)
+        series = jp.TimeSeries(ts, observe(states, spread, np.random.default_rng(0)))
+        for label, lin in _estimates(series).items():
+            lin = lin.rescale(states.std(0))
+            error = np.linalg.norm(lin.steps - truth.steps, axis=(1, 2)) / np.linalg.norm(
+                truth.steps, axis=(1, 2)
+            )
+            rates = [jp.growth_rates(one, steps=3).median[:-3] for one in (lin, truth)]
+            rows.append(
+                {
+                    "scenario": name,
+                    "noise": f"{kind} {level:.0%}",
+                    "estimator": label,
+                    "pattern": score(*rates)[0],
+                    "error": np.median(error),
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["noisy", "published", "scenarios"])
+    parts = parser.parse_args().parts
+    jax.config.update("jax_enable_x64", True)
+    for name in SYSTEMS if "noisy" in parts else ():
+        groups = noisy_benchmark(name, range(20)).groupby("estimator")
+        extra = {
+            "coverage": groups["coverage"].mean(),
+            "worst": groups["correlation"].min(),
+            "converged": groups["ok"].sum(),
+        }
+        print(
+            name,
+            groups.median(numeric_only=True).assign(**extra).round(3).to_string(),
+            sep="\n",
+            flush=True,
+        )
+    if "published" in parts:
+        print(
+            pd.DataFrame(
+                {name: published_series(data_file(""), name) for name in CLASS_HORIZONS}
+            ).T.to_string(),
+            flush=True,
+        )
+    if "scenarios" in parts:
+        table = pd.concat(map(all_scenarios, INTERVALS))
+        for rows in "noise", "scenario":
+            print(
+                table.pivot_table(["pattern", "error"], rows, "estimator", "median")
+                .round(2)
+                .to_string(),
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

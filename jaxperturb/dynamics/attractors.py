@@ -1,0 +1,184 @@
+"""`attractor`: statistics over where a model ends up, differentiable in its parameters."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._support import checks
+from .._support.arrays import floats_to_arrays, is_traced, known, nan_unless, number
+from .._support.errors import SolveError, warn
+from .._support.results import Labels, SeriesResult, tidy
+from .._support.types import ArrayLike
+from ..linearization import Linearization
+from ..models.base import Model, check_model, species_of
+from .autodiff import differentiable
+from .field import Field
+from .settling import LONGEST_MAP_CYCLE, settle
+from .solver import Solver, SolverLike, as_solver
+from .states import flow_states, map_states
+from .tangent import separate_windows
+from .trajectory import whole_steps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Attractor(SeriesResult):
+    """States spread over an attractor: copies of an equilibrium, one turn of a cycle, or a run.
+
+    Attributes:
+        states: The states, (N, S).
+        weights: The share of time that each stands for, (N,), for averages.
+        at_equilibrium: Whether the attractor is a stable equilibrium.
+        on_cycle: Whether it is a stable cycle. If it is neither, it is chaotic, quasiperiodic or
+            not yet reached; statistics then describe a finite run, and their gradients are NaN.
+        period: The cycle's period; otherwise NaN.
+        ok: False if the run failed under `jit` or `vmap`; `states` is then NaN.
+    """
+
+    states: Float[Array, "N S"]
+    weights: Float[Array, " N"]
+    at_equilibrium: Bool[Array, ""]
+    on_cycle: Bool[Array, ""]
+    period: Float[Array, ""]
+    ok: Bool[Array, ""]
+    model: Model = eqx.field(repr=False)
+    solver: Solver = eqx.field(repr=False)
+
+    def measure(self, metric: Callable[..., Any], tau: ArrayLike) -> Any:
+        """Apply a metric to a pulse at each of the states, over the exact horizon `tau`.
+
+        For example, `attractor.measure(jp.growth_rates, 1.5).median.max()`.
+
+        Args:
+            metric: `growth_rates`, `sensitivity`, or any function `metric(lin, steps=1)` whose
+                results have one row per time.
+            tau: One horizon; a whole number for a map.
+        """
+        tau = checks.array(tau, "tau", [])
+        checks.in_range(tau, "tau", strict=True)
+        lin: Linearization = separate_windows(
+            self.model, self.states, self.labels, tau, self.solver
+        )
+
+        def starts(node: Any) -> Any:
+            if isinstance(node, Labels):
+                return self.labels
+            return node[::2] if eqx.is_array(node) and node.shape[:1] == lin.ts.shape else node
+
+        return jax.tree.map(
+            starts, metric(lin, steps=1), is_leaf=lambda node: isinstance(node, Labels)
+        )
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per state and one column per species."""
+        columns = np.moveaxis(np.asarray(self.states), -1, 0)
+        return tidy([self.labels.rows()], dict(zip(self.species, columns, strict=True)))
+
+
+@jax.custom_jvp
+def _no_gradient_if(irregular: Array, states: Array) -> Array:
+    return states
+
+
+@_no_gradient_if.defjvp
+def _no_gradient_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return primals[1], tangents[1] * jnp.where(primals[0], jnp.nan, 1)
+
+
+@eqx.filter_jit
+def _find(
+    model: Model,
+    x0: Array,
+    transient: Array,
+    forcing: Array | None,
+    iterations: int | None,
+    samples: int,
+    solver: Solver,
+) -> tuple[Array, ...]:
+    field = Field.trace(model, x0)
+    if field.depends_on_time() != (forcing is not None) or (
+        forcing is not None and iterations is not None
+    ):
+        raise ValueError(
+            "forcing_period is needed for a periodically forced flow, and only for that. A model "
+            "with a trend has no attractor; for a forced map, use periodic_orbit"
+        )
+    if forcing is not None:
+        transient = forcing * jnp.ceil(transient / forcing)
+    found, index = (
+        settle(field, x0, transient, forcing, iterations, solver),
+        number(jnp.arange(samples)),
+    )
+    irregular = found.ok & ~found.at_rest & ~found.on_cycle
+    weights = jnp.full(samples, 1 / samples)
+    if iterations is None:
+        ts = found.span * index / samples
+        run, status = differentiable((field, found.start, ts, solver), solve=flow_states)
+    else:
+        turn = jnp.where(found.on_cycle, found.span, samples)
+        ts, (orbit, status) = (
+            index % turn,
+            map_states(field, found.start, index[0], samples - 1, None, None),
+        )
+        run, weights = orbit[ts.astype(int)], 1 / turn / jnp.ceil((samples - ts) / turn)
+    ok = found.ok & (found.at_rest | status.ok)
+    states = _no_gradient_if(irregular, jnp.where(found.at_rest, found.start, run))
+    period = nan_unless(found.on_cycle, found.span)
+    return ts, nan_unless(ok, states), weights, found.at_rest, found.on_cycle, period, ok
+
+
+def attractor(
+    model: Model,
+    x0: ArrayLike,
+    transient: ArrayLike,
+    *,
+    samples: int = 128,
+    forcing_period: ArrayLike | None = None,
+    solver: SolverLike = None,
+) -> Attractor:
+    """Run a model from `x0`, see what it settles on, and solve for that exactly.
+
+    Equilibria and cycles are refined by Newton's method and differentiated implicitly, so neither
+    values nor gradients keep any trace of the transient.
+
+    Args:
+        model: A `Flow` or `Map`.
+        x0: The starting state, (S,).
+        transient: How long to run first. Allow at least ten turns of any cycle.
+        samples: The number of states on the attractor. A maximum over them falls short of the true
+            one by an amount that shrinks as 1/samples².
+        forcing_period: The period of a periodically forced flow.
+        solver: A `Solver`, or any adaptive Diffrax solver.
+
+    Raises:
+        SolveError: If the run fails in a plain call. Under `jit` or `vmap`, see `.ok`.
+    """
+    check_model(model)
+    x0, transient = checks.array(x0, "x0", ["S"]), checks.array(transient, "transient", [])
+    checks.in_range(transient, "transient", strict=True)
+    if forcing_period is not None:
+        forcing_period = checks.array(forcing_period, "forcing_period", [])
+        checks.in_range(forcing_period, "forcing_period", strict=True)
+    iterations = whole_steps(model, transient, "transient")
+    samples = checks.count(samples, "samples", LONGEST_MAP_CYCLE if iterations else 2)
+    species, solver, model = species_of(model, len(x0)), as_solver(solver), floats_to_arrays(model)
+    ts, *fields = _find(model, x0, transient, forcing_period, iterations, samples, solver)
+    result = Attractor(*fields, model=model, solver=solver, labels=Labels(ts, species))
+    if known(result.ok) is not None:
+        if not result.ok:
+            raise SolveError(
+                "the model blew up or returned NaN before it settled; if it is stiff, pass a "
+                "solver="
+            )
+        if is_traced(result.states) and not (result.at_equilibrium or result.on_cycle):
+            warn(
+                "the attractor is chaotic, or the transient too short to reach it. Gradients "
+                "through a chaotic run grow without bound and mean nothing, so they are NaN"
+            )
+    return result

@@ -1,0 +1,1 @@
+"""Fitting dynamics and true states together, with the states integrated out."""

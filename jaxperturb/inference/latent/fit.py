@@ -1,0 +1,196 @@
+"""The result of fitting a `LatentODE`."""
+
+import dataclasses
+import os
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._support import checks
+from ..._support.arrays import as_float, floats_to_arrays
+from ..._support.results import SeriesResult, tidy
+from ...data.series import TimeSeries
+from ...dynamics.autodiff import Status
+from ...dynamics.solver import Solver
+from ...dynamics.tangent import along_rows
+from ...dynamics.trajectory import raise_if_failed
+from ...linearization import Linearization
+from ...models.base import Flow
+from ...models.forcing import Interpolated
+from ..skill import ForecastSkill, first_held_out_time, forecast_skill
+from .dynamics import Dynamics
+from .evidence import Outcome, Problem
+from .filtering import one_step_forecasts
+from .problem import filled, replicate_codes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _model_at(dynamics: Dynamics, unknowns: Any, covariates: Interpolated | None) -> Flow:
+    model = dynamics.at(unknowns)
+    return model if covariates is None else dataclasses.replace(model, covariates=covariates)
+
+
+@eqx.filter_jit
+def _linearize_each(
+    dynamics: Dynamics,
+    covariates: Interpolated | None,
+    series: TimeSeries,
+    clock: Array,
+    draws: Any,
+) -> Linearization:
+    def one(draw: Any) -> Linearization:
+        model, labels = (
+            _model_at(dynamics, draw[0], covariates),
+            dataclasses.replace(series.labels, ts=clock),
+        )
+        spacing = series.interval if series.even else None
+        lin = along_rows(
+            model, jnp.exp(draw[1]), labels, series.linked, spacing, Solver(max_steps=2000)
+        )
+        return dataclasses.replace(lin, labels=series.labels)
+
+    return jax.lax.map(one, draws) if draws[0].ndim > 1 else one(draws)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Workings:
+    """What later questions need of the fit. It is opaque to JAX."""
+
+    problem: Problem
+    outcome: Outcome
+    series: TimeSeries
+    estimator: Any
+    key: PRNGKeyArray
+
+    def _covariates(self, clock: Any) -> Interpolated | None:
+        if not self.series.covariate_names:
+            return None
+        return Interpolated(clock, filled(self.series, np.asarray(self.series.covariates)))
+
+    def model(self, unknowns: Any) -> Flow:
+        several = replicate_codes(self.series).any()
+        return _model_at(
+            self.problem.dynamics, unknowns, None if several else self._covariates(self.series.ts)
+        )
+
+    def linearize(self, unknowns: Array, logs: Array) -> Linearization:
+        """For one estimate, or for a stack of draws."""
+        series, clock = self.series, self.series.ts
+        if series.covariate_names:
+            # Replicates laid end to end, so that one table can hold the covariates of all.
+            clock = as_float(
+                np.append(
+                    0, np.cumsum(np.where(series.linked, np.diff(series.ts), series.interval or 1))
+                )
+            )
+        return _linearize_each(
+            floats_to_arrays(self.problem.dynamics),
+            self._covariates(clock),
+            series,
+            clock,
+            (unknowns, logs),
+        )
+
+
+class LatentFit(SeriesResult):
+    """Dynamics, true states and noise levels, estimated together.
+
+    Attributes:
+        model: The fitted `Flow`. Trust it only over the range of the data. With one replicate its
+            covariates follow the data through time; with several they are held at their mean.
+        states: The smoothed abundances, missing cells included. (T, S).
+        additive_noise: The sd of the observation error at low abundance, in the data's units. (S,).
+        proportional_noise: Its sd as a fraction of a high abundance, (S,).
+        process_noise: σ in dx = f dt + σ x dW, (S,).
+        log_evidence: The Laplace approximation to the log probability of the data. Higher is better
+            between models of the same series.
+        ok: Whether the fit converged. If not, `message` says why.
+    """
+
+    model: Flow
+    states: Float[Array, "T S"]
+    additive_noise: Float[Array, " S"]
+    proportional_noise: Float[Array, " S"]
+    process_noise: Float[Array, " S"]
+    log_evidence: Float[Array, ""]
+    ok: bool = eqx.field(static=True)
+    message: str = eqx.field(static=True)
+    workings: Workings = eqx.field(static=True, repr=False)
+
+    @classmethod
+    def of(cls, workings: Workings, message: str) -> "LatentFit":
+        estimate = workings.outcome.estimate
+        return cls(
+            model=workings.model(jnp.asarray(estimate.unknowns)),
+            states=as_float(np.exp(estimate.logs)),
+            additive_noise=as_float(estimate.observation_sd * estimate.knee),
+            proportional_noise=as_float(estimate.observation_sd),
+            process_noise=as_float(estimate.process_sd),
+            log_evidence=as_float(workings.outcome.log_evidence),
+            ok=message == "converged",
+            message=message,
+            workings=workings,
+            labels=workings.series.labels,
+        )
+
+    @property
+    def linearization(self) -> Linearization:
+        """The fitted model's exact propagators at the smoothed states."""
+        estimate = self.workings.outcome.estimate
+        lin = self.workings.linearize(jnp.asarray(estimate.unknowns), jnp.asarray(estimate.logs))
+        raise_if_failed(Status(lin.ok, -1), lin.ts)
+        return lin
+
+    def ensemble(self, draws: int, *, key: PRNGKeyArray) -> Linearization:
+        """Draws of the dynamics and states from the Laplace posterior, for `jp.intervals`.
+
+        The noise levels and prior scales are held at their estimates.
+        """
+        return self.workings.linearize(*self._draws(draws, key))
+
+    def model_ensemble(self, draws: int, *, key: PRNGKeyArray) -> Flow:
+        """Draws of `model` itself, stacked along a first axis: for intervals of its parameters."""
+        return eqx.filter_vmap(self.workings.model)(self._draws(draws, key)[0])
+
+    def _draws(self, draws: int, key: PRNGKeyArray) -> tuple[Array, Array]:
+        estimate, posterior = self.workings.outcome[:2]
+        shapes = [
+            (checks.count(draws, "draws", 2), *part.shape)
+            for part in (estimate.unknowns, estimate.logs)
+        ]
+        unknowns, logs = posterior.sample(
+            *(np.asarray(jr.normal(k, s)) for k, s in zip(jr.split(key), shapes, strict=True))
+        )
+        return jnp.asarray(estimate.unknowns + unknowns), jnp.asarray(estimate.logs + logs)
+
+    def skill(self) -> ForecastSkill:
+        """Held-out skill: refit to the first half, then forecast the second one step at a time.
+
+        It compares with `SMapFit.skill("leave_future_out")`, and costs a second fit.
+        """
+        series = self.workings.series
+        ts = np.asarray(series.ts)
+        start = float(first_held_out_time(series))
+        problem, outcome = self.workings.estimator._solve(series[ts <= start], self.workings.key)
+        forecasts = one_step_forecasts(problem, outcome.estimate, series)
+        return forecast_skill(
+            series, jnp.asarray(np.where(ts[:, None] >= start, forecasts, np.nan))
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with its series, to a file that `jp.load_fit` reads."""
+        from ..storage import save_fit
+
+        save_fit(self, path)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per time and species, with the observed and the smoothed abundance."""
+        columns = {"observed": self.workings.series.values, "state": self.states}
+        return tidy([self.labels.rows(), {"species": self.species}], columns)

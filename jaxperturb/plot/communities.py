@@ -1,0 +1,43 @@
+"""Plots of communities at equilibrium."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._support.types import ArrayLike
+from ..community import Coherence, ExpectedReactivity, SpeciesReactivity
+from . import style
+
+
+def reactivity(
+    result: SpeciesReactivity,
+    yields: ArrayLike,
+    *,
+    expected: ExpectedReactivity | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Species reactivity in own time against relative yield, with the expectations if given."""
+    ax, order = style.axes(ax), np.argsort(np.asarray(yields))
+    x = np.asarray(yields)[order]
+    drawn: dict[str, Any] = {"species": ax.scatter(x, result.own_time[order], 16, style.GREY)}
+    if expected is not None:
+        drawn["full expectation"] = ax.plot(x, expected.full[order], color=style.BLUE)[0]
+        drawn["naive expectation"] = ax.plot(x, expected.naive[order], "--", color=style.ORANGE)[0]
+        style.legend(ax, list(drawn.values()), list(drawn))
+    ax.set(xlabel="relative yield", ylabel="species reactivity")
+    return ax
+
+
+def coherence(result: Coherence, *, ax: Axes | None = None) -> Axes:
+    """The distribution of correlations between responses, for all pairs and interacting ones."""
+    ax, samples = style.axes(ax), {"all pairs": result.ecological}
+    if result.interacting is not None:
+        samples["interacting pairs"] = result.network
+    edges, steps = np.linspace(-1, 1, 21), []
+    for sample, color in zip(samples.values(), (style.GREY, style.BLUE), strict=False):
+        counts = np.histogram(np.clip(sample, -1, 1), edges)[0]
+        steps.append(ax.stairs(counts / counts.sum(), edges, color=color, fill=True, alpha=0.5))
+    ax.set(xlabel="correlation of responses", ylabel="share of pairs")
+    style.legend(ax, steps, list(samples))
+    return ax

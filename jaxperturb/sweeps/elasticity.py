@@ -1,0 +1,91 @@
+"""How much each parameter matters for any metric."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._support.arrays import as_float, nan_unless
+from .._support.results import Result
+from ..models.naming import continuous_names, parameter_named, with_parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Elasticities(Result):
+    """Derivatives of a metric by parameter name, each of shape(value) + shape(parameter).
+
+    Attributes:
+        value: The metric.
+        gradient: ∂value/∂p.
+        elasticity: (p/value)·∂value/∂p: the percent change in the metric for one percent in p.
+            NaN where the metric is zero.
+    """
+
+    value: Array
+    gradient: dict[str, Array]
+    elasticity: dict[str, Array]
+
+    def _shown(self) -> list[str]:
+        return ["value", "names"]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return tuple(self.gradient)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row per parameter entry and, for a metric that is an array, per entry of it."""
+        import pandas as pd
+
+        rows, axes = [], self.value.ndim
+        for name in self.gradient:
+            gradient, elasticity = (
+                np.asarray(self.gradient[name]),
+                np.asarray(self.elasticity[name]),
+            )
+            for index in np.ndindex(gradient.shape):
+                label = f"{name}{list(index[axes:])}" if index[axes:] else name
+                output = {"output": index[:axes]} if axes else {}
+                rows.append(
+                    output
+                    | {
+                        "parameter": label,
+                        "gradient": gradient[index],
+                        "elasticity": elasticity[index],
+                    }
+                )
+        return pd.DataFrame(rows)
+
+
+def elasticities(
+    metric: Callable[[Any], Any], model: Any, *, names: Sequence[str] | None = None
+) -> Elasticities:
+    """Differentiate `metric(model)`, a number or an array, by all parameters at once.
+
+    Args:
+        metric: A JAX function of the model.
+        model: The model, at the parameter values of interest.
+        names: The parameters to include; by default all.
+    """
+    names = continuous_names(model, names)
+    values = {name: as_float(parameter_named(model, name), name) for name in names}
+
+    def evaluate(values: dict) -> tuple[Array, Array]:
+        value = as_float(metric(with_parameters(model, values)), "the metric")
+        return value, value
+
+    few = sum(value.size for value in values.values()) <= 16
+    gradient, value = (jax.jacfwd if few else jax.jacrev)(evaluate, has_aux=True)(values)
+    elasticity = {}
+    for name, parameter in values.items():
+        base = value.reshape(value.shape + (1,) * parameter.ndim)
+        gradient[name] = nan_unless(~jnp.isnan(base), gradient[name])
+        elasticity[name] = nan_unless(
+            base != 0, gradient[name] * parameter / jnp.where(base != 0, base, 1)
+        )
+    return Elasticities(value, gradient, elasticity)

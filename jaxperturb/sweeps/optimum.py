@@ -1,0 +1,155 @@
+"""Parameter values that minimise a metric, or at which it crosses zero."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from .._support import checks
+from .._support.arrays import as_float, by_precision, known, nan_unless
+from .._support.descent import bounded, descend, unbounded
+from .._support.errors import SolveError, warn
+from .._support.results import Result, tidy
+from .._support.types import ArrayLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Optimum(Result):
+    """A local minimum.
+
+    Attributes:
+        parameters: The best values found, by name.
+        value: The function there.
+        ok: Whether the search converged.
+        history: The function at every point tried; NaN in unused places.
+    """
+
+    parameters: dict[str, Array]
+    value: Float[Array, ""]
+    ok: Bool[Array, ""]
+    history: Float[Array, " steps"]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row."""
+        import pandas as pd
+
+        row = {**self.parameters, "value": self.value, "ok": self.ok}
+        return pd.DataFrame([{name: np.asarray(value).tolist() for name, value in row.items()}])
+
+
+class Threshold(Result):
+    """Where a function crosses zero.
+
+    Attributes:
+        value: The parameter value.
+        ok: False if none was found under `jit` or `vmap`; `value` is then NaN.
+    """
+
+    value: Float[Array, ""]
+    ok: Bool[Array, ""]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row."""
+        return tidy([], {"value": self.value, "ok": self.ok})
+
+
+def _scalar(value: Any) -> Array:
+    value = as_float(value, "the result of fn")
+    if value.ndim:
+        raise ValueError(f"fn must return one number, got shape {value.shape}")
+    return value
+
+
+def minimize(
+    fn: Callable[..., Any],
+    bounds: Mapping[str, tuple[ArrayLike, ArrayLike]],
+    *,
+    start: Mapping[str, ArrayLike] | None = None,
+    max_steps: int = 100,
+) -> Optimum:
+    """Find a local minimum of `fn` within bounds, by Optax's L-BFGS. It steps back from any NaN.
+
+    Args:
+        fn: A JAX function that takes the parameters as keywords and returns one number.
+        bounds: Each parameter's (low, high); arrays for a parameter that is an array.
+        start: Where to begin; by default midway between the bounds.
+        max_steps: The most evaluations of `fn` and its gradient.
+    """
+    lows, highs, starts = {}, {}, {}
+    for name in start or {}:
+        checks.one_of(name, "each name in start", bounds)
+    for name, limits in bounds.items():
+        low, high = (as_float(limit, f"the bounds of {name}") for limit in limits)
+        checks.in_range(high - low, f"the upper bound of {name} less its lower bound", strict=True)
+        first = as_float((start or {}).get(name, (low + high) / 2), f"the start of {name}")
+        checks.in_range(
+            (first - low) / (high - low), f"the start of {name}, as a share of its range,", 0, 1
+        )
+        lows[name], highs[name], starts[name] = jnp.broadcast_arrays(low, high, first)
+    (low, unravel), high = ravel_pytree(lows), ravel_pytree(highs)[0]
+
+    def objective(angles: Array) -> Array:
+        return _scalar(fn(**unravel(bounded(angles, low, high))))
+
+    path = descend(
+        objective,
+        unbounded(ravel_pytree(starts)[0], low, high),
+        steps=checks.count(max_steps, "max_steps"),
+        tolerance=by_precision(1e-11, 1e-6),
+    )
+    if known(path.value) is not None and not np.isfinite(path.value):
+        raise SolveError(
+            "fn or its gradient is not finite at the start: a solve failed there, or the attractor "
+            "is chaotic and has no gradient. Pass another start="
+        )
+    if known(path.converged) is not None and not path.converged:
+        warn(f"the search did not converge in {max_steps} steps; raise max_steps")
+    return Optimum(unravel(bounded(path.best, low, high)), path.value, path.converged, path.values)
+
+
+def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) -> Threshold:
+    """Find where `fn` changes sign between `low` and `high`, by bisection.
+
+    For a Hopf point, let `fn` return an equilibrium's resilience. The result is differentiable
+    with respect to whatever else `fn` depends on.
+
+    Raises:
+        SolveError: If there is no sign change in a plain call. Under `jit` or `vmap`, see `.ok`.
+    """
+    low, high = checks.array(low, "low", []), checks.array(high, "high", [])
+    checks.in_range(high - low, "high - low", strict=True)
+    function = jax.jit(lambda x: _scalar(fn(x)))
+    ends = jax.lax.stop_gradient((function(low), function(high)))
+    bracketed, rise = (ends[0] * ends[1] <= 0) & (ends[0] != ends[1]), ends[1] - ends[0]
+    if known(bracketed) is not None and not bracketed:
+        raise SolveError(
+            f"fn must change sign between low and high, but it is {ends[0]:.3g} and {ends[1]:.3g} "
+            "there"
+        )
+
+    def rising(share: Array, _: None) -> Array:
+        value = function(low + share * (high - low)) / jnp.where(bracketed, rise, 1)
+        return jnp.where(bracketed, value, share - 0.5)
+
+    # Only the bracket's width ends the search: a function that jumps never comes near zero.
+    tolerance = by_precision(1e-12, 1e-6)
+    search = optx.root_find(
+        rising,
+        optx.Bisection(tolerance, tolerance, flip=False),
+        jnp.array(0.5),
+        options={"lower": 0.0, "upper": 1.0},
+        max_steps=int(-np.log2(tolerance)) + 2,
+        throw=False,
+    )
+    around = jnp.clip(jax.lax.stop_gradient(search.value) + jnp.array([-4, 4]) * tolerance, 0, 1)
+    ok = bracketed & jnp.isfinite(rising(around[0], None) + rising(around[1], None))
+    if known(ok) is not None and not ok:
+        raise SolveError("fn returned NaN between low and high; narrow the range")
+    return Threshold(nan_unless(ok, low + search.value * (high - low)), ok)

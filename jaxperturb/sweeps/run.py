@@ -1,0 +1,135 @@
+"""`sweep`: one function over many points."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.random as jr
+import numpy as np
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+from tqdm import tqdm
+
+from .._support import checks
+from .._support.errors import warn
+from .cluster import run_on_cluster
+from .grids import POINT, Grid
+from .program import Program, gradient_name
+from .store import Store, blank
+
+# Enough chunks to show progress and to resume from, none so large that it falls out of cache.
+_WANTED_CHUNKS, _SMALLEST_CHUNK, _LARGEST_CPU_CHUNK = 32, 128, 8192
+
+
+def _chunk_size(points: int, program: Program, memory_mb: float) -> int:
+    size = max(_SMALLEST_CHUNK * program.mesh.size, math.ceil(points / _WANTED_CHUNKS))
+    if jax.default_backend() == "cpu":
+        size = min(size, _LARGEST_CPU_CHUNK)
+    size = max(1, min(size, int(memory_mb * 2**20 / program.bytes_per_point())))
+    return math.ceil(points / math.ceil(points / size))
+
+
+def _varied(gradient: bool | str | Sequence[str], grid: Grid) -> tuple[str, ...]:
+    if isinstance(gradient, bool):
+        return tuple(grid.values) if gradient else ()
+    names = (gradient,) if isinstance(gradient, str) else tuple(gradient)
+    for name in names:
+        checks.one_of(name, "each entry of gradient", grid.values)
+    return names
+
+
+def _report(results: dict[str, np.ndarray], varied: tuple[str, ...]) -> None:
+    ok = results["ok"]
+    if not ok.all():
+        warn(f"{(~ok).sum()} of {len(ok)} points failed; see the variable 'ok'")
+    lost = np.zeros_like(ok)
+    for name, values in results.items():
+        for slopes in (results[n] for p in varied if (n := gradient_name(name, p)) in results):
+            finite = np.isfinite(slopes).reshape(*values.shape, -1).all(-1)
+            lost |= ok & (np.isfinite(values) & ~finite).reshape(len(ok), -1).any(1)
+    if lost.any():
+        warn(
+            f"the gradient is not finite at {lost.sum()} of {len(ok)} points. On a chaotic "
+            "attractor there is none, because nearby trajectories separate without bound"
+        )
+
+
+def sweep(
+    fn: Callable[..., Mapping[str, Any]],
+    grid: Any,
+    *,
+    key: PRNGKeyArray | None = None,
+    gradient: bool | str | Sequence[str] = False,
+    store: str | os.PathLike | None = None,
+    client: Any = None,
+    memory_mb: float = 512,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Run `fn` at every point, compiled once and spread over all local devices.
+
+    Args:
+        fn: A JAX function of one point, called with the parameters as keywords, that returns a
+            dict of arrays. It may include `"ok"`; otherwise a point counts as failed if some output
+            is all NaN.
+        grid: Names mapped to values, for all their combinations. For listed or random points, pass
+            `Points`, a DataFrame, or the result of `random_points`.
+        key: If given, `fn` also gets `key=`, a different one at each point, whatever the chunks.
+        gradient: Add the derivative of each output by each parameter, or by those named, as
+            variables called `d_<output>_d_<parameter>`.
+        store: A folder in which chunks are saved as they finish. A rerun resumes from it.
+        client: A `dask.distributed.Client` to run the chunks on.
+        memory_mb: The working memory that a chunk may use, on top of the results.
+        chunk_size: The points per chunk, in place of the automatic choice.
+        progress: Whether to show a progress bar; by default only in terminals and notebooks.
+
+    Returns:
+        One variable per output and the mask `ok`, over one axis per parameter, or over `point`.
+    """
+    grid = Grid.of(grid)
+    checks.in_range(memory_mb, "memory_mb", strict=True)
+    varied, seed = _varied(gradient, grid), None if key is None else np.asarray(jr.key_data(key))
+    recipe = (fn, {name: values[0] for name, values in grid.values.items()}, varied, seed)
+    program = Program(*recipe)
+    if clash := set(program.outputs) & {*grid.values, POINT, "grid", "chunk_checksum"}:
+        raise ValueError(f"the output {clash.pop()!r} needs another name; that one is taken")
+    size = (
+        _chunk_size(grid.size, program, memory_mb)
+        if chunk_size is None
+        else min(checks.count(chunk_size, "chunk_size"), grid.size)
+    )
+    results = {
+        name: blank((grid.size, *like.shape), like.dtype) for name, like in program.outputs.items()
+    }
+    saved, todo = None, range(math.ceil(grid.size / size))
+    if store is not None:
+        settings = {
+            "seed": None if seed is None else seed.tolist(),
+            "function": program.fingerprint(),
+        }
+        saved = Store.open_or_create(Path(store), grid, program.outputs, size, settings)
+        size, todo = saved.chunk_size, saved.load_into(results)
+
+    def rows(number: int) -> np.ndarray:
+        return np.arange(number * size, min((number + 1) * size, grid.size))
+
+    chunks = ((number, grid.at(rows(number)), rows(number)) for number in todo)
+    if client is None:
+        finished = ((number, program(points, index, size)) for number, points, index in chunks)
+    else:
+        finished = run_on_cluster(client, recipe, chunks, size)
+    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
+    done = grid.size - sum(len(rows(number)) for number in todo)
+    with tqdm(total=grid.size, initial=done, unit="point", disable=not shown) as bar:
+        for number, outputs in finished:
+            if saved is not None:
+                saved.write(number, outputs)
+            for name, values in outputs.items():
+                results[name][rows(number)] = values
+            bar.update(len(rows(number)))
+    _report(results, varied)
+    return grid.dataset(results)

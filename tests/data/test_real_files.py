@@ -1,0 +1,70 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxperturb as jp
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "series/becks_2005_panel_g",
+        "series/beninca_2009",
+        "series/beninca_2015",
+        "series/blasius_2020_C1",
+        "series/blasius_2020_C1_interpolated",
+        "field/Hare_Lynx",
+    ],
+)
+def test_plain_files_need_no_option(data, name):
+    series, expected = (
+        jp.read_series(data / f"{name}.csv"),
+        np.genfromtxt(data / f"{name}.csv", delimiter=",", skip_header=1),
+    )
+    assert_array_equal(np.column_stack([series.ts, series.values]), expected)
+    assert series.even == (name != "series/blasius_2020_C1")
+
+
+def test_units_in_headers(data):
+    series = jp.read_series(data / "field/chemostat_C1.csv", species=["algae", "rotifers"])
+    expected = np.loadtxt(data / "field/chemostat_C1.csv", delimiter=",", skiprows=1)[:, :3]
+    assert_array_equal(np.column_stack([series.ts, series.values]), expected)
+    assert series.time_unit == "day" and not series.even
+
+
+def test_date_parts_at_the_end(data):
+    path = data / "field/Maizuru_dominant_sp.csv"
+    series, table = jp.read_series(path, covariates=["surf.t", "bot.t"]), pd.read_csv(path)
+    assert series.species == tuple(table.columns[3:-3])
+    assert series.ts[:3].tolist() == [0, 20, 36] and series.labels.dates[0] == "2002-06-06"
+    assert_allclose(np.hstack([series.covariates, series.values]), table.iloc[:, 1:-3])
+
+
+def test_years_and_months(data):
+    path = data / "field/lakeWAplankton.csv"
+    series = jp.read_series(path, covariates=["Temp", "TP", "pH"])
+    assert series.ts.tolist() == list(range(396)) and series.linked.all()
+    assert_allclose(series.values, pd.read_csv(path).iloc[:, 5:])
+
+
+def test_long_format(data):
+    path = data / "field/knz_001d.csv"
+    series = jp.read_series(path, by="subplot", absent="zero")
+    expected = pd.read_csv(path).pivot_table(
+        "abundance", ["subplot", "year"], "species", fill_value=0
+    )
+    found = series.to_dataframe().set_index(["replicate", "time"])
+    assert_array_equal(found.loc[expected.index, expected.columns], expected)
+    assert found.shape == (480, 84) and series.linked.sum() == 460
+
+
+def test_replicates_keyed_by_two_columns(data):
+    path, species = (
+        data / "field/predator_prey_density.tsv",
+        ["ciliate_per_ml", "worm_per_ml", "OD"],
+    )
+    series = jp.read_series(path, species=species, by=["treatment", "replicate"])
+    expected = pd.read_csv(path, sep="\t").sort_values(["treatment", "replicate", "day"])
+    assert_allclose(np.column_stack([series.ts, series.values]), expected[["day", *species]])
+    assert len(series.labels.replicate_names) == 30
