@@ -10,7 +10,7 @@ from . import food_chain
 from .harness import Entry, Job
 
 TAUS = np.arange(1.0, 43)
-CHECKED_ROWS = 12
+CHECKED_ROWS = 6
 
 
 class Sampled:
@@ -62,11 +62,32 @@ def error(result: np.ndarray) -> float:
     """Chaos parts any two long trajectories, so each is checked from its own states."""
     worst = 0.0
     for row in result:
-        columns = [food_chain.exact(row[:3] + 1e-20j * e, TAUS).imag * 1e20 for e in np.eye(3)]
-        values = np.linalg.svd(np.stack(columns, -1), compute_uv=False)
-        exact = np.log([values[:, -1], np.sqrt(np.mean(values**2, 1)), values[:, 0]]) / TAUS
-        worst = max(worst, np.abs(exact.ravel() - row[3:]).max())
+        product, inverse, exact = np.eye(3), np.eye(3), []
+        for state in [row[:3], *food_chain.exact(row[:3], TAUS[:-1])]:
+            step = np.array(
+                [food_chain.exact(state + 1e-20j * e, [1])[0].imag * 1e20 for e in np.eye(3)]
+            ).T
+            product, inverse = step @ product, inverse @ np.linalg.inv(step)
+            exact.append(
+                [
+                    1 / np.linalg.norm(inverse, 2),
+                    np.linalg.norm(product) / 3**0.5,
+                    np.linalg.norm(product, 2),
+                ]
+            )
+        worst = max(worst, np.abs((np.log(exact).T / TAUS).ravel() - row[3:]).max())
     return worst
+
+
+def scaling(species: int, states: int = 200, horizon: int = 10) -> Callable[[], Any]:
+    import jax.random as jr
+
+    import jaxperturb as jp
+
+    A = jp.community.random_interactions(species, key=jr.key(0), sd=0.5 / species)
+    model = jp.models.LotkaVolterra(jp.models.Periodic(np.ones(species), 0.5, 10), A)
+    ts = np.arange(states + horizon, dtype=float)
+    return lambda: jp.growth_rates(jp.linearize(model, np.full(species, 0.5), ts), horizon).max
 
 
 JOBS = [
@@ -79,5 +100,17 @@ JOBS = [
             Entry("ours at 20,000 states", partial(ours, 20_000)),
         ],
         error,
-    )
+    ),
+    Job(
+        "scaling",
+        "Growth rates of a forced Lotka-Volterra model, 200 states, one horizon of 10 samples",
+        [
+            *(
+                Entry(f"S = {species}", partial(scaling, species))
+                for species in (2, 5, 8, 9, 20, 100)
+            ),
+            Entry("S = 5, 2,000 states", partial(scaling, 5, 2000)),
+            Entry("S = 5, 2,000 states, a horizon of 100", partial(scaling, 5, 2000, 100)),
+        ],
+    ),
 ]

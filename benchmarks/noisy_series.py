@@ -35,6 +35,7 @@ def median_rate(lin: jp.Linearization) -> np.ndarray:
 
 def score(estimate: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The correlation, and the RMSE over the truth's standard deviation."""
-    return np.corrcoef(estimate, truth)[0, 1], np.sqrt(np.mean((estimate - truth) ** 2)) / np.std(
-        truth
+    errors = np.asarray(estimate - truth)
+    return np.corrcoef(estimate, truth)[0, 1], np.sqrt(np.mean(errors**2)) / np.std(
+        np.asarray(truth)
     )

@@ -12,7 +12,7 @@ from .harness import Entry, Job, data_file
 
 THETAS = (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)
 PAPER_THETAS = (0, 0.1, 0.5, *range(1, 11))
-WINDOW, PEER_WINDOWS = 555, 2
+WINDOW, PEER_WINDOWS = 555, 1
 
 
 @functools.cache
@@ -53,16 +53,18 @@ def pyedm_grid(load: Callable[[], np.ndarray], thetas: Sequence[float]) -> Calla
     return lambda: [pyedm_loss(values, theta) for theta in thetas]
 
 
+def exact_prediction(x: np.ndarray, y: np.ndarray, row: int, theta: float) -> np.ndarray:
+    design, distance = np.column_stack([np.ones(len(x)), x]), np.linalg.norm(x - x[row], axis=1)
+    weights = np.exp(-theta * distance * (len(x) - 1) / distance.sum())[:, None]
+    weights[row] = 0
+    return design[row] @ np.linalg.lstsq(weights * design, weights * y)[0]
+
+
 @functools.cache
 def exact_loss(load: Callable[[], np.ndarray], theta: float) -> float:
     x, y = load()[:-1], load()[1:]
-    design, errors = np.column_stack([np.ones(len(x)), x]), []
-    for row in range(len(x)):
-        distance = np.linalg.norm(x - x[row], axis=1)
-        weights = np.exp(-theta * distance * (len(x) - 1) / distance.sum())[:, None]
-        weights[row] = 0
-        errors.append(design[row] @ np.linalg.lstsq(weights * design, weights * y)[0] - y[row])
-    return float(np.sqrt(np.mean(np.square(errors), 0)).mean())
+    errors = [exact_prediction(x, y, row, theta) for row in range(len(x))] - y
+    return float(np.sqrt(np.mean(errors**2, 0)).mean())
 
 
 def grid_error(load: Callable[[], np.ndarray], losses: np.ndarray) -> float:
@@ -107,6 +109,33 @@ def competitors(rows: int, species: int = 4) -> np.ndarray:
     return (values - values.mean(0)) / values.std(0, ddof=1)
 
 
+def long_series() -> np.ndarray:
+    return competitors(4000)
+
+
+def our_embedding() -> Callable[[], Any]:
+    import jaxperturb as jp
+
+    series = jp.TimeSeries(np.arange(4000), long_series()[:, 0])
+    return lambda: jp.SMap(2.0, lags=4).fit(series).predictions[3:, 0]
+
+
+def kedm_embedding() -> Callable[[], Any]:
+    import kedm
+
+    values = np.ascontiguousarray(long_series()[:, 0], np.float32)
+    return lambda: kedm.smap(values, values, E=4, tau=1, Tp=1, theta=2.0)
+
+
+def embedding_error(predictions: np.ndarray) -> float:
+    values = long_series()[:, 0]
+    x = np.lib.stride_tricks.sliding_window_view(values, 4)[:-1]
+    return max(
+        abs(exact_prediction(x, values[4:, None], row, 2)[0] - predictions[row])
+        for row in range(0, len(x), 100)
+    )
+
+
 JOBS = [
     Job(
         "smap-grid",
@@ -117,6 +146,21 @@ JOBS = [
         ],
         partial(grid_error, plankton),
         needs_data=True,
+    ),
+    Job(
+        "smap-grid-long",
+        "S-map, 15 θ, 4 simulated species, T = 4,000",
+        [
+            Entry('`tune(method="grid")`', partial(our_grid, long_series)),
+            Entry("pyEDM", partial(pyedm_grid, long_series, THETAS[-1:]), 1 / 15),
+        ],
+        partial(grid_error, long_series),
+    ),
+    Job(
+        "smap-embedding",
+        "S-map, one series, E = 4, one θ, T = 4,000",
+        [Entry("`SMap(lags=4).fit`", our_embedding), Entry("kEDM (float32)", kedm_embedding)],
+        embedding_error,
     ),
     Job(
         "smap-rolling",

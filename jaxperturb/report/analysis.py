@@ -98,10 +98,14 @@ def _fit_smap(series: TimeSeries, choices: list[str]) -> tuple[Any, Tuning]:
     return tuning.estimator.fit(series), tuning
 
 
+def _small_enough(series: TimeSeries) -> bool:
+    return len(series.species) <= _AUTO_SPECIES and len(series) <= _AUTO_ROWS
+
+
 def _latent_is_unsuited(series: TimeSeries) -> str | None:
     if not_positive(series):
         return "the series has zeros or negative values"
-    if len(series.species) > _AUTO_SPECIES or len(series) > _AUTO_ROWS:
+    if not _small_enough(series):
         return "it would be slow for a series of this size"
     return "the series is too short to test it" if _complete_pairs(series) < _AUTO_PAIRS else None
 
@@ -117,8 +121,9 @@ def _fit(
 ) -> tuple[Any, Tuning | None, ForecastSkill]:
     """The latent ODE is the more accurate where its model holds, so "auto" tests that."""
     chosen = "A latent-state ODE is fitted, which allows for observation noise."
-    if method == "latent":
-        choices.append(chosen)
+    no_smap = bool(not_positive(series)) and not series.even
+    if method == "latent" or (method == "auto" and no_smap and _small_enough(series)):
+        choices.append(chosen + " No S-map takes both uneven sampling and zeros." * no_smap)
         fit = _fit_latent(series, key)
         return fit, None, fit.skill()
     smap_choices: list[str] = []

@@ -7,7 +7,7 @@ FLAGS = {
     "series/blasius_2020_C1.csv": (None, ""),
     "series/blasius_2020_C1_interpolated.csv": (None, ""),
     "field/Hare_Lynx.csv": (None, ""),
-    "field/chemostat_C1.csv": ("--species", "--species|algae,rotifers"),
+    "field/chemostat_C1.csv": ("--species", "--species|algae,rotifers|--resample"),
     "field/Maizuru_dominant_sp.csv": ("--species", "--covariates|surf.t,bot.t|--resample"),
     "field/lakeWAplankton.csv": (
         "--species",

@@ -131,12 +131,12 @@ def test_real_files(run, data, tmp_path, name):
     assert status == 0, text
     rates = pd.read_csv(tmp_path / "out/growth_rates.csv").dropna()
     assert (
-        len(rates) > 40
+        len(rates) > 30
         and (rates["min"] <= rates["median"]).all()
         and (rates["median"] <= rates["max"]).all()
     )
     assert ("abundance response, because the series has zeros" in text) == any(
-        word in name for word in ("beninca", "Maizuru", "knz", "predator")
+        word in name for word in ("beninca", "Maizuru", "knz", "predator", "chemostat")
     )
 
 

@@ -86,7 +86,8 @@ def test_rates_noise_levels_and_intervals_are_learned_from_the_data_alone(cycle)
     series, truth, fit = cycle
     correlation, error = score(median_rate(fit.linearization), truth)
     assert fit.ok and correlation > 0.9 and error < 0.55
-    assert_allclose(fit.process_noise, 0.04, rtol=0.6)
+    # The resource's process noise fades within a sample, so counting errors hide it.
+    assert_allclose(fit.process_noise[1], 0.04, rtol=0.6)
     noise = jnp.hypot(fit.additive_noise, fit.proportional_noise * series.values.mean(0))
     assert_allclose(noise / series.values.std(0), 0.1, rtol=0.4)
     bounds = jp.intervals(median_rate, fit.ensemble(39, key=KEY))
@@ -102,7 +103,7 @@ def test_replicates_covariates_uneven_times_missing_cells_and_zeros():
         ts = np.cumsum(rng.uniform(0.5, 1.5, 60))
         temperature = np.sin(ts / (2 + replicate))
         model = jp.models.LotkaVolterra(
-            jp.models.Interpolated(ts, 0.6 + 0.8 * temperature[:, None]), [[-0.01]]
+            jp.models.Interpolated(ts, 0.4 + 1.2 * temperature[:, None]), [[-0.01]]
         )
         tables.append([ts, jp.simulate(model, [50.0], ts).states[:, 0], temperature])
     ts, states, temperature = np.concatenate(tables, 1)

@@ -1,0 +1,106 @@
+"""Whole analyses, as a user waits for them."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import smap
+from .harness import Entry, Job, data_file
+
+PEER_SCRIPT = """
+from benchmarks.smap import THETAS, plankton, pyedm_loss
+pyedm_loss(plankton(), min(THETAS, key=lambda theta: pyedm_loss(plankton(), theta)))
+"""
+PEER_GRID_POINTS = 4
+
+
+def command_line(cached: bool) -> Callable[[], Any]:
+    kept = tempfile.TemporaryDirectory()
+
+    def run() -> int:
+        with tempfile.TemporaryDirectory() as folder:
+            arguments = [
+                "analyze",
+                data_file("series/beninca_2009.csv"),
+                "--method",
+                "smap",
+                "--out",
+                folder,
+            ]
+            environment = os.environ | {
+                "JAX_COMPILATION_CACHE_DIR": kept.name if cached else folder + "/cache"
+            }
+            return subprocess.run(
+                [sys.executable, "-m", "jaxperturb", *arguments],
+                env=environment,
+                capture_output=True,
+                check=True,
+            ).returncode
+
+    return run
+
+
+def peer_script() -> Callable[[], Any]:
+    return lambda: subprocess.run([sys.executable, "-c", PEER_SCRIPT], check=True).returncode
+
+
+def latent_fit() -> Callable[[], Any]:
+    import jax.random as jr
+
+    import jaxperturb as jp
+
+    from .noisy_series import noisy_series
+
+    series = noisy_series("hastings_powell_chaos", 0)[0]
+    return lambda: jp.LatentODE().fit(series, key=jr.key(0)).states
+
+
+def scikit_learn_grid() -> Callable[[], Any]:
+    """Leave-future-out with an elastic net, for a few of the 1,144 combinations."""
+    from sklearn.linear_model import ElasticNet
+
+    values = smap.competitors(150, 3)
+
+    def forecast(theta: float, end: int) -> np.ndarray:
+        z = values[:end] / values[:end].std(0)
+        distance = np.linalg.norm(z[:-1] - z[-1], axis=1)
+        weights = np.exp(-theta * distance / distance.mean())
+        return (
+            ElasticNet(0.01, l1_ratio=0.5).fit(z[:-1], z[1:], sample_weight=weights).predict(z[-1:])
+        )
+
+    return lambda: [
+        forecast(theta, end) for theta in range(PEER_GRID_POINTS) for end in range(75, 150)
+    ]
+
+
+JOBS = [
+    Job(
+        "analyze",
+        "`jaxperturb analyze --method smap` on Benincà et al. (2009), whole process",
+        [
+            Entry("ours, empty compilation cache", partial(command_line, False)),
+            Entry("ours, cache kept", partial(command_line, True)),
+            Entry("a pyEDM script that only picks θ and fits", peer_script),
+        ],
+        needs_data=True,
+    ),
+    Job(
+        "latent",
+        "Fitting 150 samples of 3 species",
+        [
+            Entry("`LatentODE().fit`", latent_fit),
+            Entry(
+                "scikit-learn on a 1,144-point S-map grid",
+                scikit_learn_grid,
+                PEER_GRID_POINTS / 1144,
+            ),
+        ],
+    ),
+]
