@@ -17,8 +17,7 @@ from .noisy_series import SYSTEMS, median_rate, noisy_series, observe, score
 
 # The horizon of the high/low classes in Medeiros and Saavedra (2023).
 CLASS_HORIZONS = {"yodzis": 3, "upadhyay": 0.5, "gilpin": 3, "vano": 3, "deyle": 3}
-# Every cyclic or chaotic flow, with a sampling interval of about a fifteenth of its recurrence
-# time.
+# Every cyclic or chaotic flow, sampled about fifteen times per recurrence.
 INTERVALS = {
     "rosenzweig_macarthur_forced": 0.7,
     "rosenzweig_macarthur_cycle": 0.57,
@@ -71,10 +70,8 @@ def frozen_at(model: Any, states: Any) -> jp.Linearization:
 
 def ranking_scores(lin: jp.Linearization, model: Any, clean: np.ndarray) -> list[float]:
     """The mean Spearman correlation of both rankings with what 300 pulses show."""
-    taus, pulses = (
-        jp.ranking.adaptive_horizon(clean)[249:-1],
-        jp.pulses.Gaussian((0.15 * clean.std(0, ddof=1).mean()) ** 2, negative="clip"),
-    )
+    taus = jp.ranking.adaptive_horizon(clean)[249:-1]
+    pulses = jp.pulses.Gaussian((0.15 * clean.std(0, ddof=1).mean()) ** 2, negative="clip")
     observed = jp.pulse_statistics(
         model, clean[249:-1], pulses, taus, count=300, key=jr.key(0), per_row=True
     )

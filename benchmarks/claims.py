@@ -81,14 +81,10 @@ def grassland(folder: Path, pools: int, pulses: int) -> dict[str, np.ndarray]:
     for index in np.flatnonzero(batch.richness >= 6):
         one = _member(batch, index)
         kept = np.flatnonzero(one.survivors)
-        model, state = (
-            jp.models.LotkaVolterra(one.model.r[kept], one.model.A[kept][:, kept]),
-            one.state[kept],
-        )
-        recovery, K = (
-            _recover(model, state, pulses, jr.key(index)),
-            community.carrying_capacities(model),
-        )
+        model = jp.models.LotkaVolterra(one.model.r[kept], one.model.A[kept][:, kept])
+        state = one.state[kept]
+        recovery = _recover(model, state, pulses, jr.key(index))
+        K = community.carrying_capacities(model)
         selection = community.selection_effect(state / K, K)
         extra = {
             "community": np.median(recovery.community),

@@ -55,10 +55,10 @@ def welch_test(log_correlation: ArrayLike, values: ArrayLike) -> Significance:
     return Significance(*nan_unless(sizes.min() > 1, (t, t_two_sided(t, df), df)))
 
 
-def random_matrices(species: int, count: int, *, key: PRNGKeyArray) -> Float[Array, "count S S"]:
+def random_matrices(richness: int, count: int, *, key: PRNGKeyArray) -> Float[Array, "count S S"]:
     """Correlation matrices drawn uniformly from all that exist (Joe 2006): a null for log|P|."""
-    species, count = checks.count(species, "species"), checks.count(count, "count")
+    size, count = checks.count(richness, "richness"), checks.count(count, "count")
     # The correlations of a Wishart matrix with S + 1 degrees of freedom have a flat density.
-    rows = jr.normal(key, (count, species, species + 1))
+    rows = jr.normal(key, (count, size, size + 1))
     rows = rows / jnp.linalg.norm(rows, axis=-1, keepdims=True)
     return rows @ rows.mT

@@ -59,9 +59,7 @@ def _ranks(scores: ArrayLike, observed: ArrayLike) -> tuple[Array, Array]:
             f"scores and observed must both have shape (T, S), got {scores.shape} and "
             f"{observed.shape}"
         )
-    complete = ~jnp.isnan(scores).any(-1, keepdims=True) & ~jnp.isnan(observed).any(
-        -1, keepdims=True
-    )
+    complete = ~(jnp.isnan(scores) | jnp.isnan(observed)).any(-1, keepdims=True)
     return nan_unless(complete, (average_ranks(scores), average_ranks(observed)))
 
 

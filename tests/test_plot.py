@@ -38,11 +38,9 @@ def test_lines_break_between_replicates_and_names_stay_text(lin):
 
 
 def test_plots_of_metrics_show_their_numbers(lin):
-    rates, spread, many = (
-        jp.growth_rates(lin, 2),
-        jp.sensitivity(lin, 2),
-        jp.growth_rates(lin, [1, 2]),
-    )
+    rates = jp.growth_rates(lin, 2)
+    spread = jp.sensitivity(lin, 2)
+    many = jp.growth_rates(lin, [1, 2])
     assert_allclose(draw(jp.plot.growth_rates, rates).lines[1].get_ydata()[:40], rates.median[:40])
     assert_allclose(draw(jp.plot.envelope, many, 5).lines[1].get_ydata(), many.max[5])
     assert_allclose(

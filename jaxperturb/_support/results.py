@@ -59,6 +59,9 @@ class Labels(eqx.Module):
             axis["date"] = self.dates
         return axis
 
+    def replicate_codes(self) -> np.ndarray:
+        return np.zeros(len(self.ts), int) if self.replicate is None else np.asarray(self.replicate)
+
     def select(self, rows: np.ndarray) -> "Labels":
         return dataclasses.replace(
             self,
@@ -109,3 +112,8 @@ def tidy(axes: Sequence[Axis], columns: Mapping[str, Any]) -> "pd.DataFrame":
         # A species may be called "time".
         table[f"{name}_" if name in table else name] = np.broadcast_to(spread, index.shape[1])
     return pd.DataFrame(table)
+
+
+def wide(axes: Sequence[Axis], names: Sequence[str], values: Any) -> "pd.DataFrame":
+    """Like `tidy`, with a named column for each entry of the last axis of `values`."""
+    return tidy(axes, dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True)))

@@ -38,10 +38,8 @@ def _fields(kind: Any, arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _read(arguments: argparse.Namespace) -> tuple[TimeSeries, dict[str, Any]]:
-    reading, format = (
-        {name: getattr(arguments, name) for name in _READING},
-        _fields(FileFormat, arguments),
-    )
+    reading = {name: getattr(arguments, name) for name in _READING}
+    format = _fields(FileFormat, arguments)
     if [name.lower() for name in reading["time"] or []] == ["none"]:
         reading["time"] = False
     series = read_series(arguments.file, **reading, format=FileFormat(**format))
@@ -67,10 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
     if source is None:
         from ..report.demo import run_demo
 
-        analysis, provenance = (
-            run_demo(options),
-            {"input": {"name": "a simulated predator and prey"}},
-        )
+        analysis = run_demo(options)
+        provenance = {"input": {"name": "a simulated predator and prey"}}
         print(*analysis.series.notes, sep="\n")
     else:
         series, provenance = _read(arguments)

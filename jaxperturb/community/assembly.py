@@ -160,9 +160,8 @@ def assemble_to_richness(
     def attempt(index: Array) -> tuple[Assembly, Array]:
         result = assemble(draw_pool(jr.fold_in(key, index)))
         checks.in_range(richness, "richness", 1, len(result.state))
-        return _subset(
-            result, jnp.flatnonzero(result.survivors, size=richness), None
-        ), result.richness
+        kept = jnp.flatnonzero(result.survivors, size=richness)
+        return _subset(result, kept, None), result.richness
 
     found, seen = [], np.zeros(0, int)
     while (seen == richness).sum() < count:

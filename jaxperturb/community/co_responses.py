@@ -47,9 +47,9 @@ class CoResponse(Result):
         )
 
 
-def co_response(name: str, species: int, *, key: PRNGKeyArray) -> CoResponse:
+def co_response(name: str, richness: int, *, key: PRNGKeyArray) -> CoResponse:
     """Draw changes of ±1.2 (strong) or ±0.5 (weak), with noise of 0.1; none if null."""
     checks.one_of(name, "name", CO_RESPONSES)
-    means = np.resize(_MEANS[name][::-1], checks.count(species, "species"))
+    means = np.resize(_MEANS[name][::-1], checks.count(richness, "richness"))
     delta = jnp.asarray(means) + _SD * (name != "null") * jr.normal(key, means.shape)
     return CoResponse(delta, jnp.outer(delta, delta) / 2)

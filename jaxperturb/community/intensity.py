@@ -19,7 +19,7 @@ from ..dynamics.ensemble import drop_runaways
 from ..dynamics.field import Field
 from ..dynamics.solver import Solver, System, integrate, worst
 from ..models.base import Flow
-from .rest import Rest, find_rest
+from .rest import Rest, checked_rest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -175,16 +175,15 @@ def response_intensity(
         tau: The length of the averaging window.
         rtol: The solver's tolerance. The default gives results good to about 0.01%.
     """
-    rest, species = find_rest(model, x_star)
+    rest, species = checked_rest(model, x_star)
     pulses = checks.array(pulses, "pulses", ["m", len(species)], allow_nan=True)
-    checks.in_range(checks.array(tau, "tau", []), "tau", strict=True)
+    tau = checks.array(tau, "tau", [])
+    checks.in_range(tau, "tau", strict=True)
     if known(((pulses != 0) & ~rest.present).any()):
         raise ValueError(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
-    results = _intensities(
-        floats_to_arrays(model), rest, pulses, checks.array(tau, "tau", []), Solver(rtol=rtol)
-    )
+    results = _intensities(floats_to_arrays(model), rest, pulses, tau, Solver(rtol=rtol))
     if (ok := known(results[-1])) is not None and not ok.all():
         warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
     return ResponseIntensity(*results, species)

@@ -15,7 +15,7 @@ from .._support.arrays import known, nan_unless, number
 from .._support.errors import DataError
 from .._support.results import Result, tidy
 from .._support.statistics import Significance, pearson, upper_tail
-from ..data.series import TimeSeries
+from ..data.series import TimeSeries, check_varies
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,10 +87,8 @@ class Coherence(Result):
             return jnp.nanmean(nan_unless(links, values[order[first], order[second]]))
 
         keys, size = jr.split(key, checks.count(draws, "draws")), len(self.species)
-        statistic, null = (
-            mean(jnp.arange(size)),
-            jax.lax.map(lambda key: mean(jr.permutation(key, size)), keys),
-        )
+        statistic = mean(jnp.arange(size))
+        null = jax.lax.map(lambda key: mean(jr.permutation(key, size)), keys)
         tail = jnp.minimum(upper_tail(statistic, null), upper_tail(-statistic, -null))
         return Significance(statistic, jnp.minimum(2 * tail, 1), null=null)
 
@@ -110,11 +108,9 @@ def _response_curves(series: TimeSeries, covariate: str | None) -> np.ndarray:
     if covariate is None and len(series.covariate_names) == 1:
         covariate = series.covariate_names[0]
     checks.one_of(covariate, "covariate", series.covariate_names)
-    series.check_varies()
-    values, driver = (
-        np.asarray(series.values),
-        np.asarray(series.covariates)[:-1, series.covariate_names.index(covariate)],
-    )
+    check_varies(series)
+    values = np.asarray(series.values)
+    driver = np.asarray(series.covariates)[:-1, series.covariate_names.index(covariate)]
     driver = (driver - np.nanmean(driver)) / np.nanstd(driver)
     shapes, curves = np.column_stack([driver, driver**2]), []
     for name, column in zip(series.species, values.T, strict=True):

@@ -15,7 +15,7 @@ _STABILITY_MARGIN = 0.1
 
 
 def random_interactions(
-    species: int,
+    richness: int,
     kind: Literal["competitive", "mixed", "mutualistic", "predator_prey"] = "competitive",
     *,
     key: PRNGKeyArray,
@@ -27,7 +27,7 @@ def random_interactions(
     """A random matrix A for `LotkaVolterra`.
 
     Args:
-        species: The number of species.
+        richness: The number of species.
         kind: `"mixed"` entries are normal. The others take the absolute value and give it a sign:
             negative for `"competitive"`, positive for `"mutualistic"`, and for `"predator_prey"`
             later species eat earlier ones.
@@ -40,7 +40,7 @@ def random_interactions(
         diagonal: The self-regulation, or `"stable"` for just enough to make every feasible
             equilibrium globally stable: 0.1 past what makes A + Aᵀ negative definite.
     """
-    size = checks.count(species, "species")
+    size = checks.count(richness, "richness")
     checks.one_of(kind, "kind", ["competitive", "mixed", "mutualistic", "predator_prey"])
     checks.in_range(sd, "sd")
     checks.in_range(connectance, "connectance", 0, 1)

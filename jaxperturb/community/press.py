@@ -14,7 +14,7 @@ from .._support.types import ArrayLike
 from ..models.base import Flow
 from ..models.lotka_volterra import LotkaVolterra
 from ..models.naming import parameter_named, with_parameters
-from .rest import Rest, find_rest
+from .rest import Rest, checked_rest
 from .yields import check_lotka_volterra
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ def parameter_press(
         delta: Its change, of the same shape.
         covariance: The covariance of a random change, (P, P) for a parameter of P entries.
     """
-    rest, species = find_rest(model, x_star)
+    rest, species = checked_rest(model, x_star)
     shape = as_float(parameter_named(model, parameter), parameter).shape
     delta = checks.array(
         _in_species_order(delta, species, "the change"), f"the change in {parameter}", shape

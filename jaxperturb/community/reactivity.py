@@ -14,7 +14,7 @@ from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..models.base import Flow
 from ..models.lotka_volterra import LotkaVolterra
-from .rest import Rest, find_rest
+from .rest import Rest, checked_rest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,7 +93,7 @@ def species_reactivity(model: Flow, x_star: ArrayLike | None = None) -> SpeciesR
         x_star: The equilibrium, (S,), with 0 for absent species. For a `LotkaVolterra` model the
             default is the one with all species.
     """
-    rest, species = find_rest(model, x_star)
+    rest, species = checked_rest(model, x_star)
     rates = model.r if isinstance(model, LotkaVolterra) else jnp.zeros_like(rest.state)
     return SpeciesReactivity(*_reactivity(rest, rates), ok=rest.ok, species=species)
 

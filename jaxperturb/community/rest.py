@@ -70,7 +70,7 @@ def _examine(model: Any, state: Any) -> tuple[Rest, dict[str, Array]]:
     return Rest(state, present, jnp.where(ok, relative, -jnp.eye(len(state))), ok), faults
 
 
-def find_rest(model: Flow, x_star: Any) -> tuple[Rest, tuple[str, ...]]:
+def checked_rest(model: Flow, x_star: Any) -> tuple[Rest, tuple[str, ...]]:
     """Check `x_star`, or solve for it in a Lotka-Volterra model; also returns the species' names.
 
     A fault raises in a plain call, and sets `ok` false under `jit` or `vmap`.

@@ -36,25 +36,27 @@ class SelectionEffect(Result):
         return tidy([], {name: getattr(self, name) for name in self._shown()})
 
 
-def selection_effect(yields: ArrayLike, K: ArrayLike, *, level: float = 0.01) -> SelectionEffect:
+def selection_effect(
+    yields: ArrayLike, K: ArrayLike, *, significance: float = 0.01
+) -> SelectionEffect:
     """The selection effect and a test of its sign.
 
     Args:
         yields: Relative yields, (S,); 0 for absent species, which are left out.
         K: Carrying capacities, (S,).
-        level: The significance level of `sign`.
+        significance: The p-value below which `sign` is not 0.
     """
     yields = checks.array(yields, "yields", ["S"])
     K, present = checks.array(K, "K", yields.shape), yields > 0
     checks.in_range(yields, "yields")
-    checks.in_range(level, "level", 0, 1, strict=True)
+    checks.in_range(significance, "significance", 0, 1, strict=True)
     richness = number(present).sum()
     effect = yields @ K - yields.sum() * jnp.where(present, K, 0).sum() / richness
     correlation = jnp.clip(pearson(yields, K, present), -1, 1)
     t = correlation * jnp.sqrt((richness - 2) / (1 - correlation**2))
     p_value = nan_unless(richness > 2, t_two_sided(t, richness - 2))
     return SelectionEffect(
-        effect, correlation, p_value, jnp.where(p_value < level, jnp.sign(correlation), 0)
+        effect, correlation, p_value, jnp.where(p_value < significance, jnp.sign(correlation), 0)
     )
 
 

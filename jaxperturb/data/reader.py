@@ -115,11 +115,9 @@ def read_series(
     table = load_table(source, format or FileFormat())
     _refuse_summary_rows(table)
     names = list(table.cells.columns)
-    by, long, drivers = (
-        match(by, names, "by"),
-        match(long, names, "long"),
-        match(covariates, names, "covariates"),
-    )
+    by = match(by, names, "by")
+    long = match(long, names, "long")
+    drivers = match(covariates, names, "covariates")
     if len(long) not in (0, 2):
         raise DataError(
             f"{option('long')} takes two columns: the species' names, then their values"

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._support import checks
 from .._support.arrays import as_float, constant, known
 from .._support.errors import DataError
-from .._support.results import Labels, SeriesResult, tidy
+from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from .sampling import Sampling, find_sampling
 
@@ -185,18 +185,9 @@ class TimeSeries(SeriesResult):
 
     def standardize(self) -> "TimeSeries":
         """Each species as z-scores: mean 0 and standard deviation 1 (n − 1)."""
-        self.check_varies()
+        check_varies(self)
         scores = jnp.where(jnp.isfinite(self.values), z_scores(self.values)[0], jnp.nan)
         return eqx.tree_at(lambda series: series.values, self, scores)
-
-    def check_varies(self) -> None:
-        for table, names in (self.values, self.species), (self.covariates, self.covariate_names):
-            columns = known(table)
-            for name, column in () if columns is None else zip(names, columns.T, strict=True):
-                present = column[np.isfinite(column)]
-                if len(np.unique(present)) < 2:
-                    state = f"is constant at {present[0]:g}" if len(present) else "has no values"
-                    raise DataError(f"{name!r} {state}, so it carries no information; leave it out")
 
     def resample(self, interval: float | None = None) -> "TimeSeries":
         """Evenly spaced rows by linear interpolation, never across a gap or a missing value.
@@ -211,10 +202,10 @@ class TimeSeries(SeriesResult):
         checks.in_range(interval, "interval", strict=True)
         assert interval is not None
         ts, table = np.asarray(self.ts), np.hstack([self.values, self.covariates])
-        codes = np.zeros(len(ts), int) if self.labels.replicate is None else self.labels.replicate
+        codes = self.labels.replicate_codes()
         linked, pieces = np.append(self.linked, False), []
         for code in np.unique(codes):
-            rows = np.flatnonzero(np.asarray(codes) == code)
+            rows = np.flatnonzero(codes == code)
             count = int((ts[rows[-1]] - ts[rows[0]]) / interval + 1e-6) + 1
             grid = ts[rows[0]] + interval * np.arange(count)
             left = rows[np.searchsorted(ts[rows], grid + 1e-6 * interval, "right") - 1]
@@ -231,8 +222,7 @@ class TimeSeries(SeriesResult):
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per time, one column per species and covariate."""
         table = np.concatenate([self.values, self.covariates], -1)
-        names = self.species + self.covariate_names
-        return tidy([self.labels.rows()], dict(zip(names, np.moveaxis(table, -1, 0), strict=True)))
+        return wide([self.labels.rows()], self.species + self.covariate_names, table)
 
 
 def window_of(series: TimeSeries, start: Any, size: int) -> TimeSeries:
@@ -250,6 +240,19 @@ def check_window(series: TimeSeries, window: int, shortest: int) -> None:
         raise ValueError(f"window must be at most the series' {len(series)} rows, got {window}")
     if len(series.labels.replicate_names) > 1:
         raise DataError("a moving window runs through one replicate; select its rows first")
+
+
+def check_varies(series: TimeSeries) -> None:
+    for table, names in (
+        (series.values, series.species),
+        (series.covariates, series.covariate_names),
+    ):
+        columns = known(table)
+        for name, column in () if columns is None else zip(names, columns.T, strict=True):
+            present = column[np.isfinite(column)]
+            if len(np.unique(present)) < 2:
+                state = f"is constant at {present[0]:g}" if len(present) else "has no values"
+                raise DataError(f"{name!r} {state}, so it carries no information; leave it out")
 
 
 def check_is_series(series: Any) -> None:

@@ -242,10 +242,8 @@ def _from_frame(frame: pd.DataFrame, table: Table) -> Table:
         frame = frame.rename_axis("date")
     keep = any(name is not None and name not in frame.columns for name in frame.index.names)
     frame = frame.reset_index(drop=not keep).dropna(how="all")
-    table.cells, table.row_word = (
-        frame.set_axis(list(map(vocabulary.clean, frame.columns)), axis=1),
-        "row",
-    )
+    table.cells = frame.set_axis(list(map(vocabulary.clean, frame.columns)), axis=1)
+    table.row_word = "row"
     return table
 
 

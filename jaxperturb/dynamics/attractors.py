@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
 from .._support.arrays import floats_to_arrays, is_traced, known, nan_unless, number
 from .._support.errors import SolveError, warn
-from .._support.results import Labels, SeriesResult, tidy
+from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..linearization import Linearization
 from ..models.base import Model, check_model, species_of
@@ -77,8 +76,7 @@ class Attractor(SeriesResult):
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per state and one column per species."""
-        columns = np.moveaxis(np.asarray(self.states), -1, 0)
-        return tidy([self.labels.rows()], dict(zip(self.species, columns, strict=True)))
+        return wide([self.labels.rows()], self.species, self.states)
 
 
 @jax.custom_jvp
@@ -111,10 +109,8 @@ def _find(
         )
     if forcing is not None:
         transient = forcing * jnp.ceil(transient / forcing)
-    found, index = (
-        settle(field, x0, transient, forcing, iterations, solver),
-        number(jnp.arange(samples)),
-    )
+    found = settle(field, x0, transient, forcing, iterations, solver)
+    index = number(jnp.arange(samples))
     irregular = found.ok & ~found.at_rest & ~found.on_cycle
     weights = jnp.full(samples, 1 / samples)
     if iterations is None:
@@ -122,10 +118,8 @@ def _find(
         run, status = differentiable((field, found.start, ts, solver), solve=flow_states)
     else:
         turn = jnp.where(found.on_cycle, found.span, samples)
-        ts, (orbit, status) = (
-            index % turn,
-            map_states(field, found.start, index[0], samples - 1, None, None),
-        )
+        ts = index % turn
+        orbit, status = map_states(field, found.start, index[0], samples - 1, None, None)
         run, weights = orbit[ts.astype(int)], 1 / turn / jnp.ceil((samples - ts) / turn)
     ok = found.ok & (found.at_rest | status.ok)
     states = _no_gradient_if(irregular, jnp.where(found.at_rest, found.start, run))

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool
 
 # Diffrax's default grows with max_steps and would allocate hundreds of states per short solve.
 _CHECKPOINTS = 24
-_FEW_INPUTS = 16
+FEW_INPUTS = 16
 
 
 class Status(eqx.Module):
@@ -178,7 +178,7 @@ def forward_if_few(arguments: Any, *, function: Callable[[Any], Any]) -> Any:
 @forward_if_few.def_jvp
 def _forward_if_few_jvp(primals: tuple, tangents: tuple, *, function: Callable) -> tuple[Any, Any]:
     flat, unravel = ravel_pytree(tangents[0])
-    if flat.size > _FEW_INPUTS:
+    if flat.size > FEW_INPUTS:
         return eqx.filter_jvp(function, primals, tangents)
 
     def column(direction: Array) -> tuple[Any, Any]:

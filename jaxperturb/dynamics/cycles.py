@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._support import checks
 from .._support.arrays import floats_to_arrays, known, nan_unless, safe_log
 from .._support.errors import SolveError
-from .._support.results import Result, tidy
+from .._support.results import Result, wide
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
 from ..models.base import Model, check_model
@@ -58,8 +58,8 @@ class PeriodicOrbit(Result):
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per time and one column per species."""
-        lin, columns = self.linearization, np.moveaxis(np.asarray(self.states), -1, 0)
-        return tidy([lin.labels.rows()], dict(zip(lin.species, columns, strict=True)))
+        lin = self.linearization
+        return wide([lin.labels.rows()], lin.species, lin.states)
 
 
 def _floquet(window: Propagators, _: None) -> Array:

@@ -14,7 +14,15 @@ from .. import _linalg as la
 from .._support.arrays import by_precision, epsilon
 from .autodiff import Pass, Status, differentiable
 from .field import Field
-from .solver import Solver, System, integrate, relative_error, worst
+from .solver import (
+    Solver,
+    System,
+    integrate,
+    relative_error,
+    relative_tolerance,
+    state_floor,
+    worst,
+)
 from .states import map_states
 
 PULSE_RTOL = 1e-6
@@ -73,8 +81,8 @@ class _Pair(System):
 
 def _solve_lanes(arguments: Any, run: Pass) -> tuple[Array, Status]:
     field, y0, start, ends, solver = arguments
-    rtol = solver.tolerance(PULSE_RTOL)
-    floor = solver.floor(field.negligible(start, y0[:, 0]), rtol)[:, None]
+    rtol = relative_tolerance(solver, PULSE_RTOL)
+    floor = state_floor(solver, field.negligible(start, y0[:, 0]), rtol)[:, None]
     if run.status is not None:
         y0 = jnp.where(run.status.detail[-1], y0, jax.lax.stop_gradient(y0[:, :1]))
 

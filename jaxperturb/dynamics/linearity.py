@@ -70,9 +70,8 @@ def _measure(
     def end(state: Array, start: Array) -> Array:
         iterations, tau = experiment.iterations, experiment.horizon.values
         offsets = jnp.append(0, tau) if iterations is None else jnp.arange(iterations + 1.0)
-        return simulate(experiment.model, state, start + offsets, solver=experiment.solver).states[
-            -1
-        ]
+        run = simulate(experiment.model, state, start + offsets, solver=experiment.solver)
+        return run.states[-1]
 
     propagators = jax.vmap(jax.jacfwd(end))(experiment.states, experiment.ts)
     predicted = jnp.einsum("nij,nkdj->nkdi", propagators, pulses)

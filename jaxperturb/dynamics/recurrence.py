@@ -28,14 +28,14 @@ def _peak_period(ts: Array, states: Array) -> Array:
     return nan_unless((at >= before) & (power[peak] > 0), (ts[-1] - ts[0]) / (rows - 1) / frequency)
 
 
-def recurrence_time(states: ArrayLike, ts: ArrayLike) -> Float[Array, ""]:
+def recurrence_time(ts: ArrayLike, states: ArrayLike) -> Float[Array, ""]:
     """The period at the peak of the power spectrum, summed over standardised species.
 
     It is NaN if nothing varies, or if the spectrum only rises towards half the record's length.
 
     Args:
-        states: A series that spans several recurrences, (T, S). NaN counts as the mean.
-        ts: Its evenly spaced times, (T,).
+        ts: Evenly spaced times that span several recurrences, (T,).
+        states: The states at those times, (T, S). NaN counts as the mean.
     """
     ts = checks.times(ts)
     states = checks.array(states, "states", [len(ts), "S"], allow_nan=True)

@@ -110,11 +110,9 @@ def shoot(
     start = (z0, jnp.eye(len(z0)), jnp.eye(size), jnp.array(jnp.inf), 0)
     z, inverse, monodromy, length, _ = jax.lax.while_loop(unfinished, newton, start)
     ok = length <= tolerance
-    z, inverse, monodromy = (
-        jnp.where(ok, z, z0),
-        jnp.where(ok, inverse, 0),
-        jnp.where(ok, monodromy, 0),
-    )
+    z = jnp.where(ok, z, z0)
+    inverse = jnp.where(ok, inverse, 0)
+    monodromy = jnp.where(ok, monodromy, 0)
     x, span = unpack(z, period)
     if iterations is None:
         ts = jnp.append(0, jnp.where(ok, span, 0))

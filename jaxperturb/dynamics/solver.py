@@ -23,8 +23,8 @@ class Solver(eqx.Module):
         method: Any adaptive Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model. The
             default is an explicit extrapolation method of order 6 to 10, batched for speed.
         rtol: The relative tolerance per step. By default 1e-10 for trajectories (1e-8 with your
-            own method), 1e-8 for
-            propagators and 1e-6 for the deviations caused by pulses; 1e-5 in float32.
+            own method), 1e-8 for propagators and 1e-6 for the deviations caused by pulses; 1e-5 in
+            float32.
         atol: The absolute tolerance on states. By default it follows the size of the state, and
             the default method tracks a rare species to full relative accuracy.
         max_steps: The most steps between two output times.
@@ -47,15 +47,17 @@ class Solver(eqx.Module):
             checks.in_range(self.atol, "atol", strict=True)
         checks.count(self.max_steps, "max_steps")
 
-    def tolerance(self, default: float) -> float:
-        if self.rtol is not None:
-            return self.rtol
-        # A stiff model's rounding noise would stall an implicit method at anything tighter.
-        return by_precision(default if self.method is None else max(default, 1e-8), 1e-5)
 
-    def floor(self, negligible: Array, rtol: float) -> Array:
-        """The state size at which the absolute tolerance takes over from the relative one."""
-        return negligible if self.atol is None else jnp.full_like(negligible, self.atol / rtol)
+def relative_tolerance(solver: Solver, default: float) -> float:
+    if solver.rtol is not None:
+        return solver.rtol
+    # A stiff model's rounding noise would stall an implicit method at anything tighter.
+    return by_precision(default if solver.method is None else max(default, 1e-8), 1e-5)
+
+
+def state_floor(solver: Solver, negligible: Array, rtol: float) -> Array:
+    """The state size at which the absolute tolerance takes over from the relative one."""
+    return negligible if solver.atol is None else jnp.full_like(negligible, solver.atol / rtol)
 
 
 SolverLike = Solver | diffrax.AbstractSolver | None

@@ -10,7 +10,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._support.arrays import number
 from .autodiff import Pass, Status
 from .field import Field
-from .solver import Solver, System, integrate, relative_error, worst
+from .solver import (
+    Solver,
+    System,
+    integrate,
+    relative_error,
+    relative_tolerance,
+    state_floor,
+    worst,
+)
 
 TRAJECTORY_RTOL = 1e-10
 # A probe's error counts a thousandth: it has to resolve derivatives, not long-term chaos.
@@ -55,7 +63,7 @@ def _advance(
     """Move (x, step size, ok) on by `span`. After a failure nothing moves."""
     x, step, ok = carry
     span = jnp.where(ok & run.worth_solving, span, 0)
-    system = _State(solver.tolerance(TRAJECTORY_RTOL), field, start, span, floor)
+    system = _State(relative_tolerance(solver, TRAJECTORY_RTOL), field, start, span, floor)
     y0 = (x, system.probe(x)) if run.derivative else (x,)
     unit = jax.lax.stop_gradient(jnp.where(span > 0, span, step))
     y1, fraction, solved = integrate(
@@ -66,7 +74,9 @@ def _advance(
 
 
 def _floor(field: Field, x0: Array, ts: Array, solver: Solver) -> Array:
-    return solver.floor(field.negligible(ts[0], x0), solver.tolerance(TRAJECTORY_RTOL))
+    return state_floor(
+        solver, field.negligible(ts[0], x0), relative_tolerance(solver, TRAJECTORY_RTOL)
+    )
 
 
 def _follow(move: Any, x0: Array, ts: Array, run: Pass) -> tuple[Array, Status]:

@@ -117,9 +117,8 @@ def _summarize(
             sums["count"] > 1, sums["products"] / jnp.maximum(sums["count"] - 1, 1)
         )
         results = nan_unless(~unresolved.any(0)[:, None], rates), sensitivity, covariance
-        return *(part.reshape(*shape, *part.shape[1:]) for part in results), count - sums[
-            "count"
-        ].astype(int)
+        failed = count - sums["count"].astype(int)
+        return *(part.reshape(*shape, *part.shape[1:]) for part in results), failed
 
     return experiment.for_each_state(of_state, count, source)
 
@@ -162,11 +161,9 @@ def pulse_statistics(
         if key is None:
             raise ValueError("a sampler needs count= and key=, such as key=jax.random.key(0)")
         pulses.check_states(experiment.states)
-        sampler, source, count = (
-            floats_to_arrays(pulses),
-            jr.split(key, rows),
-            checks.count(count, "count"),
-        )
+        sampler = floats_to_arrays(pulses)
+        source = jr.split(key, rows)
+        count = checks.count(count, "count")
     else:
         sampler, source = None, checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
         count = source.shape[1]

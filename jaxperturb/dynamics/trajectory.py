@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._support import checks
 from .._support.arrays import as_float, floats_to_arrays, known, nan_unless
 from .._support.errors import SolveError
-from .._support.results import Labels, SeriesResult, tidy
+from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..models.base import Map, Model, check_model, species_of
 from .autodiff import Status, differentiable
@@ -37,8 +37,7 @@ class Trajectory(SeriesResult):
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per time and one column per species."""
-        columns = np.moveaxis(np.asarray(self.states), -1, 0)
-        return tidy([self.labels.rows()], dict(zip(self.species, columns, strict=True)))
+        return wide([self.labels.rows()], self.species, self.states)
 
 
 def iteration_counts(model: Model, ts: Array) -> np.ndarray | None:

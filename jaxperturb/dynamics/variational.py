@@ -11,7 +11,15 @@ from .._support import chunks
 from ..linearization import Propagators
 from .autodiff import Pass, Status, differentiable
 from .field import Field
-from .solver import Solver, System, integrate, relative_error, worst
+from .solver import (
+    Solver,
+    System,
+    integrate,
+    relative_error,
+    relative_tolerance,
+    state_floor,
+    worst,
+)
 
 PROPAGATOR_RTOL = 1e-8
 _CHUNK_FLOATS = 6000
@@ -57,7 +65,7 @@ class _Variational(System):
 
 def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
     field, (x, start, duration), floor, solver, first_step = arguments
-    rtol = solver.tolerance(PROPAGATOR_RTOL)
+    rtol = relative_tolerance(solver, PROPAGATOR_RTOL)
     duration = jnp.where(run.worth_solving, duration, 0)
     system = _Variational(rtol, field, start, duration, floor[:, None], solver.method is not None)
     size, lanes = x.shape
@@ -80,7 +88,9 @@ def flow_propagators(
 ) -> tuple[Propagators, Float[Array, "N S"], Bool[Array, ""]]:
     """The propagator and end state of each valid interval, and whether all were solved."""
     count, size = states.shape
-    floor = solver.floor(field.negligible(start[0], states[0]), solver.tolerance(PROPAGATOR_RTOL))
+    floor = state_floor(
+        solver, field.negligible(start[0], states[0]), relative_tolerance(solver, PROPAGATOR_RTOL)
+    )
     lanes = (states.T, start, jnp.where(valid, duration, 0))
 
     def solve(step: Array, chunk: Any) -> tuple[Array, Any]:

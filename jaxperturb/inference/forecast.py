@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.results import SeriesResult, tidy
+from .._support.results import SeriesResult, wide
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,5 +23,4 @@ class Forecast(SeriesResult):
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per starting time and step ahead, one column per species."""
         ahead = {"steps": 1 + np.arange(self.values.shape[-2])}
-        columns = np.moveaxis(np.asarray(self.values), -1, 0)
-        return tidy([self.labels.rows(), ahead], dict(zip(self.species, columns, strict=True)))
+        return wide([self.labels.rows(), ahead], self.species, self.values)

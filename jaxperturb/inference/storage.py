@@ -22,7 +22,7 @@ from .latent.community_flow import Basis, CommunityFlow
 from .latent.dynamics import Flexible, Mechanistic, Prior
 from .latent.estimator import LatentODE
 from .latent.evidence import Estimate, Problem, maximize_evidence
-from .latent.fit import LatentFit, Workings
+from .latent.fit import LatentFit, Workings, latent_fit
 from .latent.observations import Observations
 from .latent.problem import intervals_of
 from .smap.coefficients import Estimates
@@ -142,7 +142,7 @@ def _load_latent(record: dict, groups: dict, series: TimeSeries, model: Flow | N
         raise DataError("the model's equations are not those that this fit was made with")
     own = None if model is None else dynamics.model
     estimator = LatentODE(own, own and dynamics.names, record["max_steps"])
-    return LatentFit.of(
+    return latent_fit(
         Workings(problem, outcome, series, estimator, jr.wrap_key_data(extra["key"])),
         record["message"],
     )

@@ -12,10 +12,8 @@ from . import style
 
 def series(data: TimeSeries, *, ax: Axes | None = None) -> Axes:
     """Abundances through time, broken at gaps; on a log scale if their sizes call for one."""
-    ax, (ts, values) = (
-        style.axes(ax),
-        style.along_time(data.labels, data.values, breaks=~np.asarray(data.linked)),
-    )
+    ax = style.axes(ax)
+    ts, values = style.along_time(data.labels, data.values, breaks=~np.asarray(data.linked))
     lines = [
         ax.plot(ts, column, marker=".", markersize=2, linewidth=0.8, **style.line_style(i))[0]
         for i, column in enumerate(values.T)

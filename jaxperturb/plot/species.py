@@ -16,11 +16,9 @@ def shares(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
     Past eight species, those with the smallest mean shares are pooled.
     """
-    ax, share, names = (
-        style.axes(ax),
-        style.one_horizon(sensitivity.share, 2),
-        list(sensitivity.species),
-    )
+    ax = style.axes(ax)
+    share = style.one_horizon(sensitivity.share, 2)
+    names = list(sensitivity.species)
     if len(names) > len(style.COLORS):
         kept = np.argsort(-np.nansum(share, 0))[: len(style.COLORS) - 1]
         share = np.column_stack([share[:, kept], 1 - share[:, kept].sum(1)])
@@ -36,10 +34,12 @@ def shares(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
 def volume(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
     """The log volume of perturbed states, split into species and their correlations."""
-    ax, style_of = (
-        style.axes(ax),
-        {"log_volume": style.PURPLE, "log_variance": style.ORANGE, "log_correlation": style.GREEN},
-    )
+    ax = style.axes(ax)
+    style_of = {
+        "log_volume": style.PURPLE,
+        "log_variance": style.ORANGE,
+        "log_correlation": style.GREEN,
+    }
     lines = [
         ax.plot(
             *style.along_time(sensitivity.labels, style.one_horizon(getattr(sensitivity, name), 1)),
@@ -56,10 +56,8 @@ def volume(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
 def jacobians(lin: Linearization, *, ax: Axes | None = None) -> Axes:
     """Every entry of the Jacobian through time. The colour is the species that is affected."""
-    ax, (ts, matrices) = (
-        style.axes(ax),
-        style.along_time(lin.labels, require_jacobians(lin, "this plot")),
-    )
+    ax = style.axes(ax)
+    ts, matrices = style.along_time(lin.labels, require_jacobians(lin, "this plot"))
     pairs, size = list(itertools.product(range(len(lin.species)), repeat=2)), len(style.COLORS)
     lines = [
         ax.plot(ts, matrices[:, i, j], linewidth=1.1, **style.line_style(i % size + size * j))[0]

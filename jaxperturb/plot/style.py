@@ -69,7 +69,7 @@ def along_time(labels: Labels, *columns: Any, breaks: Any = None) -> list[np.nda
     if np.ndim(labels.ts) != 1:
         raise ValueError("this result holds a batch; plot one member")
     if breaks is None:
-        breaks = [] if labels.replicate is None else np.diff(labels.replicate)
+        breaks = np.diff(labels.replicate_codes())
     places = np.flatnonzero(breaks) + 1
     ts = (
         np.asarray(labels.ts, float)

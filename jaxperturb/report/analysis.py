@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support.errors import DataError, ReliabilityWarning, SolveError
 from ..data.formats import listed
-from ..data.series import TimeSeries
+from ..data.series import TimeSeries, check_varies
 from ..inference.intervals import Interval, intervals
 from ..inference.skill import ForecastSkill
 from ..inference.smap.estimator import SMap
@@ -75,10 +75,8 @@ def _fit_smap(series: TimeSeries, choices: list[str]) -> tuple[Any, Tuning]:
             "times with --resample, or use --method latent"
         )
     if cause:
-        response, reason = (
-            "abundance",
-            f"the series has zeros or negative values ({cause}), which have no logarithm",
-        )
+        response = "abundance"
+        reason = f"the series has zeros or negative values ({cause}), which have no logarithm"
     else:
         response = "ricker" if series.even else "growth"
         reason = (
@@ -183,7 +181,7 @@ def _check_size(series: TimeSeries) -> None:
             f"species² may be at most {_MOST_ENTRIES:,.0f}. Choose fewer with --species"
         )
     try:
-        series.check_varies()
+        check_varies(series)
     except DataError as error:
         raise DataError(f"{error} with --species or --covariates") from None
 
@@ -204,10 +202,8 @@ def _run(series: TimeSeries, options: Options) -> Analysis:
         and (cause := not_positive(series))
     ):
         raise DataError(f"--units relative needs positive abundances, but {cause}")
-    steps, (fit_key, draw_key) = (
-        _steps(series, options.tau, choices),
-        jr.split(jr.key(options.seed)),
-    )
+    steps = _steps(series, options.tau, choices)
+    fit_key, draw_key = jr.split(jr.key(options.seed))
     if not np.convolve(np.append(series.linked, False), np.ones(steps), "valid").max() >= steps:
         raise DataError(
             f"no unbroken run of rows spans {steps} sampling intervals; use a shorter --tau, or "

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +10,7 @@ from jaxtyping import Array
 from .._support.arrays import as_float, nan_unless
 from .._support.results import Result
 from ..models.naming import continuous_names, parameter_named, with_parameters
+from .jacobian import jacobian_and_aux
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,10 +44,8 @@ class Elasticities(Result):
 
         rows, axes = [], self.value.ndim
         for name in self.gradient:
-            gradient, elasticity = (
-                np.asarray(self.gradient[name]),
-                np.asarray(self.elasticity[name]),
-            )
+            gradient = np.asarray(self.gradient[name])
+            elasticity = np.asarray(self.elasticity[name])
             for index in np.ndindex(gradient.shape):
                 label = f"{name}{list(index[axes:])}" if index[axes:] else name
                 output = {"output": index[:axes]} if axes else {}
@@ -63,24 +61,23 @@ class Elasticities(Result):
 
 
 def elasticities(
-    metric: Callable[[Any], Any], model: Any, *, names: Sequence[str] | None = None
+    metric: Callable[[Any], Any], model: Any, *, parameters: Sequence[str] | None = None
 ) -> Elasticities:
     """Differentiate `metric(model)`, a number or an array, by all parameters at once.
 
     Args:
         metric: A JAX function of the model.
         model: The model, at the parameter values of interest.
-        names: The parameters to include; by default all.
+        parameters: The names of those to include; by default all.
     """
-    names = continuous_names(model, names)
+    names = continuous_names(model, parameters)
     values = {name: as_float(parameter_named(model, name), name) for name in names}
 
     def evaluate(values: dict) -> tuple[Array, Array]:
         value = as_float(metric(with_parameters(model, values)), "the metric")
         return value, value
 
-    few = sum(value.size for value in values.values()) <= 16
-    gradient, value = (jax.jacfwd if few else jax.jacrev)(evaluate, has_aux=True)(values)
+    gradient, value = jacobian_and_aux(evaluate, values)
     elasticity = {}
     for name, parameter in values.items():
         base = value.reshape(value.shape + (1,) * parameter.ndim)

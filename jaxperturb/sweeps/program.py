@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._support.arrays import float_dtype
+from .jacobian import jacobian_and_aux
 
 
 def gradient_name(output: str, parameter: str) -> str:
@@ -47,8 +48,7 @@ def _evaluate(
     if not varied:
         return _with_status(smooth({})[1])
     values = {name: point[name].astype(float_dtype()) for name in varied}
-    few = sum(value.size for value in values.values()) <= 16
-    slopes, outputs = (jax.jacfwd if few else jax.jacrev)(smooth, has_aux=True)(values)
+    slopes, outputs = jacobian_and_aux(smooth, values)
     for name in slopes:
         for parameter, slope in slopes[name].items():
             missing = jnp.isnan(outputs[name]).reshape(

@@ -105,10 +105,8 @@ def test_selection_effect():
         capacities = np.append(
             community.capacities_with_selection(yields[:-1], exponent, key=jr.key(0)), 99
         )
-        result, reference = (
-            community.selection_effect(yields, capacities),
-            scipy.stats.pearsonr(yields[:-1], capacities[:-1]),
-        )
+        result = community.selection_effect(yields, capacities)
+        reference = scipy.stats.pearsonr(yields[:-1], capacities[:-1])
         assert_allclose([result.correlation, result.p_value], reference)
         assert result.effect == pytest.approx(
             12 * np.cov(yields[:-1], capacities[:-1], ddof=0)[0, 1]

@@ -18,10 +18,8 @@ import jaxperturb as jp
     ],
 )
 def test_plain_files_need_no_option(data, name):
-    series, expected = (
-        jp.read_series(data / f"{name}.csv"),
-        np.genfromtxt(data / f"{name}.csv", delimiter=",", skip_header=1),
-    )
+    series = jp.read_series(data / f"{name}.csv")
+    expected = np.genfromtxt(data / f"{name}.csv", delimiter=",", skip_header=1)
     assert_array_equal(np.column_stack([series.ts, series.values]), expected)
     assert series.even == (name != "series/blasius_2020_C1")
 
@@ -60,10 +58,8 @@ def test_long_format(data):
 
 
 def test_replicates_keyed_by_two_columns(data):
-    path, species = (
-        data / "field/predator_prey_density.tsv",
-        ["ciliate_per_ml", "worm_per_ml", "OD"],
-    )
+    path = data / "field/predator_prey_density.tsv"
+    species = ["ciliate_per_ml", "worm_per_ml", "OD"]
     series = jp.read_series(path, species=species, by=["treatment", "replicate"])
     expected = pd.read_csv(path, sep="\t").sort_values(["treatment", "replicate", "day"])
     assert_allclose(np.column_stack([series.ts, series.values]), expected[["day", *species]])

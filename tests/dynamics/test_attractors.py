@@ -85,6 +85,6 @@ def test_forced_cycle():
 )
 def test_recurrence_times(name):
     s, ts = jp.scenarios.get(name), np.arange(3000)
-    found = jp.recurrence_time(jp.simulate(s.model, s.x0, ts).states, ts)
+    found = jp.recurrence_time(ts, jp.simulate(s.model, s.x0, ts).states)
     assert found == pytest.approx(s.recurrence_time, rel=0.001 if "cycle" in name else 0.1)
-    assert np.isnan(jp.recurrence_time(np.ones((3000, 2)), ts))
+    assert np.isnan(jp.recurrence_time(ts, np.ones((3000, 2))))

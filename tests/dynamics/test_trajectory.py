@@ -61,10 +61,8 @@ def test_a_state_that_settles_into_rounding_noise_at_zero():
 def test_units_do_not_matter():
     s, units = jp.scenarios.get("gilpin"), np.array([1e-6, 1e9, 1])
     scaled = jp.models.LotkaVolterra(s.model.r, s.model.A / units, s.species)
-    plain, other = (
-        jp.linearize(s.model, s.x0, [0, 2, 4]),
-        jp.linearize(scaled, s.x0 * units, [0, 2, 4]),
-    )
+    plain = jp.linearize(s.model, s.x0, [0, 2, 4])
+    other = jp.linearize(scaled, s.x0 * units, [0, 2, 4])
     assert_allclose(other.rescale(units).steps, plain.steps, atol=1e-6)
 
 

@@ -150,11 +150,9 @@ def test_failures_are_reported(cycle):
 
 
 def test_saved_fits_come_back_whole(cycle, tmp_path):
-    path, latent, smap = (
-        tmp_path / "fit",
-        cycle[2],
-        jp.SMap(1.0, "ricker", length_scales=[1, 2, 3]).fit(SERIES),
-    )
+    path = tmp_path / "fit"
+    latent = cycle[2]
+    smap = jp.SMap(1.0, "ricker", length_scales=[1, 2, 3]).fit(SERIES)
     for fit in smap, latent:
         fit.save(path)
         loaded = jp.load_fit(path)
@@ -174,10 +172,8 @@ def test_saved_fits_come_back_whole(cycle, tmp_path):
 
 
 def test_fits_of_format_1_still_open():
-    folder, truth = (
-        Path(__file__).parent / "fits_format_1",
-        noisy_series("rosenzweig_macarthur_cycle", 0)[1],
-    )
+    folder = Path(__file__).parent / "fits_format_1"
+    truth = noisy_series("rosenzweig_macarthur_cycle", 0)[1]
     assert score(median_rate(jp.load_fit(folder / "latent.npz").linearization), truth)[0] > 0.9
     assert jp.load_fit(folder / "mechanistic.npz", model=Logistic(1.0)).model.r == pytest.approx(
         1.3, abs=0.02

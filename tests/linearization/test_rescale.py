@@ -20,10 +20,8 @@ def cycle():
 
 
 def test_relative_units_are_the_dynamics_of_logarithms(cycle):
-    relative, logs = (
-        cycle.rescale("relative"),
-        jp.linearize(InLogs(), np.log(cycle.states[0]), cycle.ts),
-    )
+    relative = cycle.rescale("relative")
+    logs = jp.linearize(InLogs(), np.log(cycle.states[0]), cycle.ts)
     assert_allclose(relative.steps, logs.steps, atol=1e-7)
     assert_allclose(relative.jacobians, logs.jacobians, atol=1e-7)
     assert_allclose(jp.growth_rates(relative, 3).min, jp.growth_rates(logs, 3).min, atol=1e-7)

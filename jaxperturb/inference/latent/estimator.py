@@ -15,7 +15,7 @@ from ...data.series import TimeSeries, check_is_series
 from ...models.base import Flow, check_model, species_of
 from ...models.naming import continuous_names
 from .evidence import LEAST_SCALE, Outcome, Problem, maximize_evidence, too_coarse
-from .fit import LatentFit, Workings
+from .fit import LatentFit, Workings, latent_fit
 from .problem import make_problem, starting_points
 
 # Tuning a prior scale buys some evidence by chance, so each curve in use has to earn this much.
@@ -91,10 +91,8 @@ class LatentODE(eqx.Module):
                     )
                 if problem.substeps >= _MOST_SUBSTEPS or not too_coarse(problem, outcome.estimate):
                     return problem, outcome
-                problem, outcome = (
-                    problem._replace(substeps=2 * problem.substeps),
-                    outcome._replace(converged=False),
-                )
+                problem = problem._replace(substeps=2 * problem.substeps)
+                outcome = outcome._replace(converged=False)
 
     def fit(self, series: TimeSeries, *, key: PRNGKeyArray) -> LatentFit:
         """Fit a series as it comes: uneven, with missing cells, zeros, replicates or covariates.
@@ -123,4 +121,4 @@ class LatentODE(eqx.Module):
             message = "the fitted dynamics are too fast for the sampling interval"
         if message != "converged":
             warn(f"LatentODE did not converge: {message}")
-        return LatentFit.of(Workings(problem, outcome, series, self, key), message)
+        return latent_fit(Workings(problem, outcome, series, self, key), message)

@@ -29,8 +29,7 @@ from .observations import Observations
 _ANCHOR_SD = 10.0
 _SETTLING_STEPS = 4
 _TOLERANCE = 0.1
-# Noise levels and prior scales stop at these shares of where they began. At zero, the search
-# stalls.
+# Noise levels and prior scales stop at these shares of their start: at zero the search stalls.
 _LEAST_NOISE = 0.01
 LEAST_SCALE = 1e-3
 
@@ -89,12 +88,8 @@ def too_coarse(problem: Problem, estimate: Estimate) -> bool:
     """Whether halving the Runge-Kutta steps would matter beside the process noise."""
     finer = advance(*_arguments(problem._replace(substeps=2 * problem.substeps), estimate))
     noise = estimate.process_sd * np.sqrt(np.asarray(problem.intervals.span))[:, None] + 1e-3
-    return (
-        not np.mean(
-            ((np.asarray(finer) - _steps(problem, estimate).ends) / noise)[problem.linked] ** 2
-        )
-        < 0.25
-    )
+    errors = (np.asarray(finer) - _steps(problem, estimate).ends) / noise
+    return not np.mean(errors[problem.linked] ** 2) < 0.25
 
 
 def _least_squares(problem: Problem, estimate: Estimate, steps: Steps) -> LeastSquares:

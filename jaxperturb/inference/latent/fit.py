@@ -26,7 +26,7 @@ from ..skill import ForecastSkill, first_held_out_time, forecast_skill
 from .dynamics import Dynamics
 from .evidence import Outcome, Problem
 from .filtering import one_step_forecasts
-from .problem import filled, replicate_codes
+from .problem import filled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,10 +46,8 @@ def _linearize_each(
     draws: Any,
 ) -> Linearization:
     def one(draw: Any) -> Linearization:
-        model, labels = (
-            _model_at(dynamics, draw[0], covariates),
-            dataclasses.replace(series.labels, ts=clock),
-        )
+        model = _model_at(dynamics, draw[0], covariates)
+        labels = dataclasses.replace(series.labels, ts=clock)
         spacing = series.interval if series.even else None
         lin = along_rows(
             model, jnp.exp(draw[1]), labels, series.linked, spacing, Solver(max_steps=2000)
@@ -75,7 +73,7 @@ class Workings:
         return Interpolated(clock, filled(self.series, np.asarray(self.series.covariates)))
 
     def model(self, unknowns: Any) -> Flow:
-        several = replicate_codes(self.series).any()
+        several = self.series.labels.replicate_codes().any()
         return _model_at(
             self.problem.dynamics, unknowns, None if several else self._covariates(self.series.ts)
         )
@@ -123,22 +121,6 @@ class LatentFit(SeriesResult):
     ok: bool = eqx.field(static=True)
     message: str = eqx.field(static=True)
     workings: Workings = eqx.field(static=True, repr=False)
-
-    @classmethod
-    def of(cls, workings: Workings, message: str) -> "LatentFit":
-        estimate = workings.outcome.estimate
-        return cls(
-            model=workings.model(jnp.asarray(estimate.unknowns)),
-            states=as_float(np.exp(estimate.logs)),
-            additive_noise=as_float(estimate.observation_sd * estimate.knee),
-            proportional_noise=as_float(estimate.observation_sd),
-            process_noise=as_float(estimate.process_sd),
-            log_evidence=as_float(workings.outcome.log_evidence),
-            ok=message == "converged",
-            message=message,
-            workings=workings,
-            labels=workings.series.labels,
-        )
 
     @property
     def linearization(self) -> Linearization:
@@ -194,3 +176,19 @@ class LatentFit(SeriesResult):
         """One row per time and species, with the observed and the smoothed abundance."""
         columns = {"observed": self.workings.series.values, "state": self.states}
         return tidy([self.labels.rows(), {"species": self.species}], columns)
+
+
+def latent_fit(workings: Workings, message: str) -> LatentFit:
+    estimate = workings.outcome.estimate
+    return LatentFit(
+        model=workings.model(jnp.asarray(estimate.unknowns)),
+        states=as_float(np.exp(estimate.logs)),
+        additive_noise=as_float(estimate.observation_sd * estimate.knee),
+        proportional_noise=as_float(estimate.observation_sd),
+        process_noise=as_float(estimate.process_sd),
+        log_evidence=as_float(workings.outcome.log_evidence),
+        ok=message == "converged",
+        message=message,
+        workings=workings,
+        labels=workings.series.labels,
+    )

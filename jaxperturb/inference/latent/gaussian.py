@@ -70,10 +70,8 @@ class StatePrecision:
         i, j = np.triu_indices(size)
         own[:, i, j] = bands[2 * size - 1 + i - j, :, j].T
         i, j = np.indices((size, size)).reshape(2, -1)
-        inverse, beside = (
-            np.linalg.inv(own),
-            bands[size - 1 + i - j, 1:, j].T.reshape(-1, size, size),
-        )
+        inverse = np.linalg.inv(own)
+        beside = bands[size - 1 + i - j, 1:, j].T.reshape(-1, size, size)
         gain, covariance = -inverse[:-1] @ beside, inverse @ inverse.mT
         for t in range(rows - 2, -1, -1):
             covariance[t] += gain[t] @ covariance[t + 1] @ gain[t].T
@@ -92,11 +90,9 @@ class Posterior(StatePrecision):
         `tilt` is the gradient of any further cost, by the unknowns and by the states.
         """
         super().__init__(problem, damping)
-        p, (rows, size), scaled = (
-            problem,
-            problem.observed.shape,
-            problem.by_unknown * problem.prior_sd,
-        )
+        p = problem
+        rows, size = problem.observed.shape
+        scaled = problem.by_unknown * problem.prior_sd
         # The last column is the downhill gradient; the others couple states to unknowns.
         columns = np.concatenate([-scaled, -p.drift[..., None]], -1)
         coupling = np.zeros((rows, size, columns.shape[-1]))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.errors import DataError
-from ...data.series import TimeSeries
+from ...data.series import TimeSeries, check_varies
 from ...models.base import Flow
 from .community_flow import Basis, CommunityFlow
 from .dynamics import Flexible, Intervals, Mechanistic
@@ -19,14 +19,9 @@ _MOST_SENSITIVITIES = 4e7
 _FEWEST_VALUES = 10
 
 
-def replicate_codes(series: TimeSeries) -> np.ndarray:
-    codes = series.labels.replicate
-    return np.zeros(len(series), int) if codes is None else np.asarray(codes)
-
-
 def filled(series: TimeSeries, table: np.ndarray) -> np.ndarray:
     """Missing cells by interpolation within their replicate, or failing that the mean."""
-    ts, codes, result = np.asarray(series.ts), replicate_codes(series), table.copy()
+    ts, codes, result = np.asarray(series.ts), series.labels.replicate_codes(), table.copy()
     for code in np.unique(codes):
         for column, values in enumerate(table.T):
             rows, known = codes == code, (codes == code) & np.isfinite(values)
@@ -43,7 +38,7 @@ def intervals_of(series: TimeSeries) -> Intervals:
 
 
 def _check(series: TimeSeries, values: np.ndarray) -> None:
-    series.check_varies()
+    check_varies(series)
     linked = np.asarray(series.linked)
     for name, column in zip(series.species, values.T, strict=True):
         if (

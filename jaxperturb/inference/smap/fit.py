@@ -20,7 +20,7 @@ from ...linearization import Linearization
 from ..forecast import Forecast
 from ..skill import ForecastSkill, forecast_skill
 from .coefficients import Estimates, estimate
-from .extrapolation import iterate
+from .forecasting import iterate
 from .jacobians import lagged_names, to_linearization
 from .regression import Candidates
 from .settings import Settings
@@ -122,10 +122,8 @@ class SMapFit(LocalRegressions):
         Pairs of consecutive rows are resampled, and the hyperparameters are kept.
         """
         keys = jr.split(key, checks.count(draws, "draws", 2))
-        settings, choice = (
-            floats_to_arrays(self.estimator),
-            Candidates.from_settings(self.estimator),
-        )
+        settings = floats_to_arrays(self.estimator)
+        choice = Candidates.from_settings(self.estimator)
         return bootstrap(settings, self.series, choice, self.states, keys)
 
     def forecast(self, steps: int = 1, *, covariates: ArrayLike | None = None) -> Forecast:
@@ -136,29 +134,22 @@ class SMapFit(LocalRegressions):
             covariates: If the series has covariates, their values at all forecast times but the
                 last, (steps − 1, C).
         """
-        series, shape = (
-            self.series,
-            (checks.count(steps, "steps") - 1, len(self.series.covariate_names)),
-        )
+        series = self.series
+        shape = (checks.count(steps, "steps") - 1, len(self.series.covariate_names))
         if 0 in shape:
             covariates = as_float(np.zeros(shape))
         elif covariates is None:
             raise ValueError(f"forecasting {steps} steps needs future covariates= of shape {shape}")
         else:
             covariates = checks.array(covariates, "covariates", shape)
-        codes = (
-            np.zeros(len(series)) if series.labels.replicate is None else series.labels.replicate
-        )
-        rows = np.flatnonzero(np.diff(codes, append=-1))
+        rows = np.flatnonzero(np.diff(series.labels.replicate_codes(), append=-1))
         present = known(self.estimates.present)
         if present is not None and not present[rows].all():
             raise DataError(
                 f"the row at time {float(series.ts[rows[np.argmin(present[rows])]]):g} lacks "
                 "a value to forecast from; drop the incomplete rows at the end"
             )
-        settings, choice = (
-            floats_to_arrays(self.estimator),
-            Candidates.from_settings(self.estimator),
-        )
+        settings = floats_to_arrays(self.estimator)
+        choice = Candidates.from_settings(self.estimator)
         values = iterate(settings, series, choice, jnp.asarray(rows), covariates)
         return Forecast(values, labels=series.labels.select(rows))

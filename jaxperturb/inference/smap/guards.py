@@ -5,8 +5,8 @@ import numpy as np
 from ..._support import checks
 from ..._support.arrays import known
 from ..._support.errors import DataError, warn
-from ...data.series import TimeSeries, check_is_series
-from .settings import Settings
+from ...data.series import TimeSeries, check_is_series, check_varies
+from .settings import Settings, left_out_radius
 
 # Predictors count as collinear when some combination keeps less than this share of their spread.
 _COLLINEAR = 1e-3
@@ -25,7 +25,7 @@ def not_positive(series: TimeSeries) -> str | None:
 
 def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> None:
     check_is_series(series)
-    series.check_varies()
+    check_varies(series)
     if settings.length_scales is not None:
         checks.array(settings.length_scales, "length_scales", [len(series.species)])
     if settings.response != "growth" and not series.even:
@@ -38,11 +38,9 @@ def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> 
             f"the {settings.response!r} response takes logarithms, but {cause}; zeros and negative "
             "values need response='abundance', or set them to NaN if they are missing"
         )
-    values, covariates, linked = (
-        known(series.values),
-        known(series.covariates),
-        known(series.linked),
-    )
+    values = known(series.values)
+    covariates = known(series.covariates)
+    linked = known(series.linked)
     if values is not None and covariates is not None and linked is not None:
         _check_pairs(settings, series, np.hstack([values, covariates]), linked, penalised)
 
@@ -57,7 +55,7 @@ def _check_pairs(
     for lag in range(1, settings.lags):
         usable &= np.concatenate([np.zeros(lag, bool), joined])[: len(joined)]
     coefficients = species * settings.lags + len(series.covariate_names) + 1
-    pairs, dropped = int(usable.sum()), max(2 * settings.radius + 1, 0)
+    pairs, dropped = int(usable.sum()), max(2 * left_out_radius(settings) + 1, 0)
     if pairs - dropped < (2 if penalised else coefficients):
         raise DataError(
             f"too few rows: {pairs} complete pairs of consecutive rows, less up to {dropped} left "

@@ -42,10 +42,10 @@ class Settings(eqx.Module):
             if self.kernel == "time":
                 raise ValueError("length_scales weigh species in distances, so use kernel='state'")
 
-    @property
-    def radius(self) -> int:
-        """Pairs this many rows from the focal one, or fewer, are left out."""
-        return self.exclusion_radius if self.leave_out else -1
+
+def left_out_radius(settings: Settings) -> int:
+    """Pairs this many rows from the focal one, or fewer, are left out."""
+    return settings.exclusion_radius if settings.leave_out else -1
 
 
 def may_be_positive(value: Any) -> bool:

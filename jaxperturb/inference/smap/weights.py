@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ... import _linalg as la
 from ..._support.arrays import number, safe_sqrt
 from .library import Focal, Library, per_predictor
-from .settings import Settings
+from .settings import Settings, left_out_radius
 
 
 def _distances(settings: Settings, library: Library, focal: Focal) -> Float[Array, "F N"]:
@@ -30,8 +30,10 @@ def remoteness(
     Taking off the least value changes no fit, and keeps the weights from all underflowing.
     """
     allowed = (library.weight > 0)[None]
-    if settings.radius >= 0:
-        near = jnp.abs(focal.row[:, None] - jnp.arange(len(library.ts))) <= settings.radius
+    if left_out_radius(settings) >= 0:
+        near = jnp.abs(focal.row[:, None] - jnp.arange(len(library.ts))) <= left_out_radius(
+            settings
+        )
         allowed &= ~(near & (focal.replicate[:, None] == library.replicate))
     if past_only:
         allowed &= jnp.roll(library.ts, -1) <= focal.ts[:, None]
