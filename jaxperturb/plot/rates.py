@@ -125,8 +125,10 @@ def attractor(
         linewidth=0.4,
         zorder=0,
     )
+    # Without an outline, points near the white middle of the colour scale would vanish.
+    outline = {"edgecolors": style.GREY, "linewidths": 0.3}
     points = ax.scatter(
-        states[:, 0], states[:, 1], 14, values, linewidths=0, **style.color_scale(values)
+        states[:, 0], states[:, 1], 16, values, **outline, **style.color_scale(values)
     )
     ax.figure.colorbar(points, ax=ax, label=style.literal(label))
     ax.set(xlabel=style.literal(names[0]), ylabel=style.literal(names[1]))

@@ -136,7 +136,7 @@ def test_real_files(run, data, tmp_path, name):
         and (rates["median"] <= rates["max"]).all()
     )
     assert ("abundance response, because the series has zeros" in text) == any(
-        word in name for word in ("beninca", "Maizuru", "knz", "predator", "chemostat")
+        word in name for word in ("beninca", "Maizuru", "knz", "predator")
     )
 
 

@@ -1,3 +1,5 @@
+import functools
+
 import mpmath
 import numpy as np
 import pytest
@@ -182,6 +184,9 @@ def test_delay_embedding_finds_its_lags_and_warns_about_short_horizons():
     lin = jp.SMap(8.0, lags=2).fit(series).linearization
     assert lin.species == ("x1", "x1 (lag 1)")
     assert_allclose(lin.steps[1:, 1], [[1, 0]] * 298)
-    assert jp.lyapunov_spectrum(lin).exponents[0] == pytest.approx(0.419, abs=0.05)
+    # This short orbit's own exponent, which is well below the attractor's 0.419.
+    product = functools.reduce(np.matmul, [[[-2.8 * v, 0.3], [1, 0]] for v in x[-2:0:-1]])
+    exponent = np.log(np.linalg.norm(product, 2)) / 298
+    assert jp.lyapunov_spectrum(lin).exponents[0] == pytest.approx(exponent, abs=0.05)
     with pytest.warns(jp.ReliabilityWarning, match="delay coordinates"):
         jp.growth_rates(lin, 1)
