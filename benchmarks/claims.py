@@ -108,7 +108,7 @@ def main() -> None:
     print(
         f"grassland: community response against selection: {spearmanr(response, selection)[0]:.2f}"
     )
-    for value in -1, 0, 1:
+    for value in np.unique(sign):
         group = response[sign == value]
         print(f"grassland, sign {value}: n = {len(group)}, median {np.median(group):.4f}")
 

@@ -66,11 +66,11 @@ def scipy_rate(K: float, r: float, rtol: float) -> float:
     return np.log((phi**2).sum(0).max() / 2) / (2 * TAU)
 
 
-def scipy_loop(rtol: float = 1e-8) -> Callable[[], Any]:
+def scipy_loop(rtol: float) -> Callable[[], Any]:
     return lambda: [scipy_rate(K, r, rtol) for K, r in POINTS[::STRIDE]]
 
 
-exact = functools.cache(scipy_loop(1e-12))
+exact = functools.cache(scipy_loop(1e-13))
 
 
 def million() -> Callable[[], Any]:
@@ -116,7 +116,14 @@ JOBS = [
         "Sweep of the largest median rate on the attractor, 26 K × 26 r",
         [
             Entry("`sweep` + `attractor`", ours),
-            Entry("loop over SciPy's `solve_ivp`", scipy_loop, len(POINTS[::STRIDE]) / len(POINTS)),
+            *(
+                Entry(
+                    f"loop over SciPy's `solve_ivp`, rtol {rtol:.0e}",
+                    functools.partial(scipy_loop, rtol),
+                    len(POINTS[::STRIDE]) / len(POINTS),
+                )
+                for rtol in (1e-11, 1e-8)
+            ),
         ],
         lambda result: np.abs(result - exact()).max(),
     ),

@@ -11,6 +11,7 @@ from .harness import Entry, Job
 
 TAUS = np.arange(1.0, 43)
 CHECKED_ROWS = 6
+PEER_RTOL = 1e-10  # The loosest power of ten that brings the error under 1e-6.
 
 
 class Sampled:
@@ -25,17 +26,23 @@ class Sampled:
         return np.hstack([np.asarray(part)[rows] for part in (self.states, *self.rates)])
 
 
-def ours(states: int) -> Callable[[], Sampled]:
+def ours(states: int, solver: Any = None) -> Callable[[], Sampled]:
     import jaxperturb as jp
 
     s, ts = jp.scenarios.get("hastings_powell_chaos"), np.arange(states + len(TAUS), dtype=float)
 
     def run() -> Sampled:
-        lin = jp.linearize(s.model, s.x0, ts)
+        lin = jp.linearize(s.model, s.x0, ts, solver=solver)
         rates = jp.growth_rates(lin, TAUS)
         return Sampled(lin.states, (rates.min, rates.median, rates.max))
 
     return run
+
+
+def ours_with_runge_kutta() -> Callable[[], Sampled]:
+    import diffrax
+
+    return ours(2000, diffrax.Tsit5())
 
 
 def plain_diffrax() -> Callable[[], Sampled]:
@@ -45,7 +52,7 @@ def plain_diffrax() -> Callable[[], Sampled]:
 
     def later(x: Any) -> Any:
         return food_chain.diffrax_states(
-            x, TAUS, diffrax.Tsit5(), 1e-8, adjoint=diffrax.ForwardMode()
+            x, TAUS, diffrax.Tsit5(), PEER_RTOL, adjoint=diffrax.ForwardMode()
         )
 
     @jax.jit
@@ -97,6 +104,7 @@ JOBS = [
         [
             Entry("`linearize` + `growth_rates`", partial(ours, 2000)),
             Entry("`vmap(jacfwd(diffeqsolve))` + SVD", plain_diffrax),
+            Entry("ours with `solver=diffrax.Tsit5()`", ours_with_runge_kutta),
             Entry("ours at 20,000 states", partial(ours, 20_000)),
         ],
         error,

@@ -1,6 +1,7 @@
 """Lyapunov spectra of the Lorenz system over many parameter values."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from .harness import Entry, Job
 RHOS, WARMUP, DURATION, PEER_STRIDE = np.linspace(26, 60, 256), 20, 200, 16
 
 
-def ours() -> Callable[[], Any]:
-    import jax
+def ours(rtol: float | None) -> Callable[[], Any]:
     import jax.numpy as jnp
 
     import jaxperturb as jp
@@ -25,12 +25,11 @@ def ours() -> Callable[[], Any]:
 
     def spectrum(rho: Any) -> Any:
         lin = jp.linearize(
-            Lorenz(rho), np.ones(3), np.arange(0, DURATION, 0.25), solver=jp.Solver(rtol=1e-5)
+            Lorenz(rho), np.ones(3), np.arange(0, DURATION, 0.25), solver=jp.Solver(rtol=rtol)
         )
-        return jp.lyapunov_spectrum(lin, warmup=WARMUP).exponents
+        return {"exponents": jp.lyapunov_spectrum(lin, warmup=WARMUP).exponents}
 
-    spectra = jax.jit(jax.vmap(spectrum))
-    return lambda: spectra(RHOS)
+    return lambda: jp.sweep(spectrum, {"rho": RHOS})["exponents"].values
 
 
 def pynamicalsys() -> Callable[[], Any]:
@@ -49,7 +48,8 @@ JOBS = [
         "lyapunov",
         "Lorenz spectra, 256 values of ρ, 200 time units (error: RMS of the zero exponent)",
         [
-            Entry("`linearize` + `lyapunov_spectrum`, rtol 1e-5", ours),
+            Entry("`sweep` + `linearize` + `lyapunov_spectrum`", partial(ours, None)),
+            Entry("ours at rtol 1e-5", partial(ours, 1e-5)),
             Entry("pynamicalsys, RK4 at 0.01", pynamicalsys, 1 / PEER_STRIDE),
         ],
         lambda spectra: np.sqrt(np.mean(spectra[:, 1] ** 2)),

@@ -12,7 +12,8 @@ from . import food_chain
 from .harness import Entry, Job
 
 TAU = 8.0
-RK4_STEPS = 40  # The fewest, in tens, that bring the error under 1e-6.
+# The fewest, in tens, that bring the error under 1e-6, and down to ours.
+RK4_STEPS = 30, 90
 
 
 @functools.cache
@@ -46,7 +47,7 @@ def plain_diffrax() -> Callable[[], Any]:
     return partial(jax.jit(jax.vmap(solve)), jax.numpy.asarray(starts()))
 
 
-def numba_rk4() -> Callable[[], Any]:
+def numba_rk4(steps: int) -> Callable[[], Any]:
     import numba
 
     rates = numba.njit(food_chain.rates, fastmath=True, inline="always")
@@ -67,7 +68,7 @@ def numba_rk4() -> Callable[[], Any]:
             ends[i, 0], ends[i, 1], ends[i, 2] = x, y, z
         return ends
 
-    return partial(solve, starts(), RK4_STEPS)
+    return partial(solve, starts(), steps)
 
 
 @functools.cache
@@ -102,7 +103,7 @@ JOBS = [
         [
             Entry("`pulse_response`", ours),
             Entry("`vmap(diffeqsolve)`", plain_diffrax),
-            Entry("Numba `prange` RK4", numba_rk4),
+            *(Entry(f"Numba `prange` RK4, {n} steps", partial(numba_rk4, n)) for n in RK4_STEPS),
             Entry("ours with 3,000 pulses per state", partial(ours, 3000)),
         ],
         error,

@@ -43,6 +43,8 @@ def command_line(cached: bool) -> Callable[[], Any]:
                 check=True,
             ).returncode
 
+    if cached:
+        run()
     return run
 
 

@@ -1,24 +1,34 @@
 """Splitting a batch into pieces that suit the device."""
 
 import math
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
 
 
-def chunk_size(total: int, floats_each: int, budget: int, minimum: int = 1) -> int:
-    """Items per chunk, evened out so that little padding is needed.
+def _on_this_device(budget: int) -> int:
+    """`budget` is the number of floats that stays in a CPU core's cache. An accelerator has no such
+    limit and needs far more work at once."""
+    return budget if jax.default_backend() == "cpu" else 512 * budget
 
-    `budget` is the number of floats that stays in a CPU core's cache. An accelerator has no such
-    limit and needs far more work at once.
-    """
-    if jax.default_backend() != "cpu":
-        budget *= 512
-    most = max(minimum, budget // floats_each)
+
+def chunk_size(total: int, floats_each: int, budget: int, minimum: int = 1) -> int:
+    """Items per chunk, evened out so that little padding is needed."""
+    most = max(minimum, _on_this_device(budget) // floats_each)
     return math.ceil(total / math.ceil(total / most))
+
+
+def in_turn_if_large(function: Callable[[Any], Any], floats: int, budget: int) -> Callable:
+    """Under `vmap`, run the members one after another if each fills a good part of the cache.
+
+    Each then also stops when it is done. The result cannot be differentiated in reverse mode.
+    """
+    return function if 8 * floats < _on_this_device(budget) else sequential_vmap(function)
 
 
 def split(tree: Tree, size: int) -> Tree:

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import hashlib
+import importlib.metadata
 import os
 import sys
 from pathlib import Path
@@ -23,6 +24,10 @@ _READING = ("time", "species", "by", "covariates", "long", "absent", "duplicates
 
 def _configure_jax() -> None:
     jax.config.update("jax_enable_x64", True)
+    # One analysis is mostly compilation, which XLA's older code generator halves. An unknown flag
+    # would abort the process, hence the version check.
+    if importlib.metadata.version("jaxlib") == "0.10.2":
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore
         folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxperturb"
         try:

@@ -1,5 +1,6 @@
 """The arguments that all pulse experiments share, and the loop that runs one in chunks."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._support import checks, chunks
+from .._support import checks, chunks, cores
 from .._support.arrays import as_float, epsilon, floats_to_arrays, known, nan_unless
 from .._support.errors import warn
 from .._support.results import Axis, Labels
@@ -23,6 +24,7 @@ from .solver import Solver, SolverLike, as_solver
 from .trajectory import whole_steps
 
 _CHUNK_FLOATS = 1500
+_WORK_PER_FLOAT = 100
 
 
 class Outcome(NamedTuple):
@@ -53,6 +55,14 @@ class Experiment(eqx.Module):
     def width(self, count: int) -> int:
         """How many of a state's `count` pulses to integrate together."""
         return chunks.chunk_size(count, self.states.shape[1], _CHUNK_FLOATS, minimum=64)
+
+    def over_cores(self, function: Callable, shared: tuple, sources: Array, count: int) -> Any:
+        """`function(experiment, sources, *shared)`, for `count` pulses from each source."""
+        taus = self.horizon.values if self.horizon.per_row else None
+        rows, work = (self.states, self.ts, taus, sources), _WORK_PER_FLOAT * count
+        return cores.over_rows(
+            _at_rows, (function, self, shared), rows, work * self.states.shape[1]
+        )
 
     def for_each_state(
         self, function: Callable[[Callable, Array, Any], Any], count: int, extra: Any
@@ -101,6 +111,15 @@ class Experiment(eqx.Module):
         resolved = la.largest(jnp.abs(by_species)) > la.largest(noise)
         baseline = nan_unless(alive[0] & usable, baseline[..., 0])
         return Outcome(baseline, initial, deviation, nan_unless(resolved, rates), ok)
+
+
+@eqx.filter_jit
+def _at_rows(function: Callable, experiment: Experiment, shared: tuple, rows: Any) -> Any:
+    states, ts, taus, sources = rows
+    horizon = experiment.horizon
+    horizon = horizon if taus is None else dataclasses.replace(horizon, values=taus)
+    part = dataclasses.replace(experiment, states=states, ts=ts, horizon=horizon)
+    return function(part, sources, *shared)
 
 
 def prepare(

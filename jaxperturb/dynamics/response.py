@@ -111,4 +111,5 @@ def pulse_response(
     experiment, labels = prepare(model, states, tau, ts, per_row, solver)
     rows, size = experiment.states.shape
     pulses = checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
-    return PulseResponse(*respond(experiment, pulses), horizon=experiment.horizon, labels=labels)
+    results = experiment.over_cores(respond, (), pulses, pulses.shape[1])
+    return PulseResponse(*results, horizon=experiment.horizon, labels=labels)

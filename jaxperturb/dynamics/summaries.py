@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -82,9 +81,8 @@ def _pooled(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-@eqx.filter_jit
 def _summarize(
-    experiment: Experiment, sampler: Sampler | None, source: Array, count: int, quantiles: Array
+    experiment: Experiment, source: Array, sampler: Sampler | None, count: int, quantiles: Array
 ) -> tuple[Array, Array, Array, Array]:
     width, shape = experiment.width(count), experiment.horizon.shape
     size, horizons = experiment.states.shape[1], int(np.prod(shape))
@@ -167,7 +165,7 @@ def pulse_statistics(
     else:
         sampler, source = None, checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
         count = source.shape[1]
-    results = _summarize(experiment, sampler, source, count, levels)
+    results = experiment.over_cores(_summarize, (sampler, count, levels), source, count)
     if (failed := known(results[-1])) is not None and failed.any():
         warn(f"{failed.sum()} of {rows * count} pulses failed and were left out; see .failed")
     return PulseStatistics(*results, quantiles=levels, horizon=experiment.horizon, labels=labels)

@@ -1,5 +1,6 @@
 """The propagators of many intervals of a flow, integrated side by side."""
 
+import functools
 from typing import Any
 
 import jax
@@ -63,7 +64,7 @@ class _Variational(System):
         return (x, pair, logs), worst(jnp.maximum(in_state, la.largest(in_pair)))
 
 
-def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
+def _integrate_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
     field, (x, start, duration), floor, solver, first_step = arguments
     rtol = relative_tolerance(solver, PROPAGATOR_RTOL)
     duration = jnp.where(run.worth_solving, duration, 0)
@@ -76,6 +77,14 @@ def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
     ok &= jnp.isfinite(y1[1]).all() & jnp.isfinite(y1[2]).all()
     y1 = jax.tree.map(lambda end, start: jnp.where(ok, end, start), y1, y0)
     return y1, Status(ok, jnp.where(ok, jnp.minimum(step, 1), 1))
+
+
+def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
+    _, (x, _, _), _, solver, _ = arguments
+    solve = functools.partial(_integrate_chunk, run=run)
+    if run.derivative or solver.method is not None:
+        return solve(arguments)
+    return chunks.in_turn_if_large(solve, x.size * (2 * len(x) + 1), _CHUNK_FLOATS)(arguments)
 
 
 def flow_propagators(

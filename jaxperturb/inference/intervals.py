@@ -47,7 +47,7 @@ class Interval(Result):
 
 
 @eqx.filter_jit
-def _each(metric: Callable[[Linearization], Any], ensemble: Linearization) -> Any:
+def for_each(metric: Callable[[Linearization], Any], ensemble: Linearization) -> Any:
     return jax.lax.map(metric, ensemble)
 
 
@@ -61,6 +61,12 @@ def _order_statistic(draws: Array, share: float) -> Array:
     index = xp.where(2 * count >= len(ordered), index, len(ordered) - 1)
     bound = xp.take_along_axis(ordered, index[None], 0)[0]
     return bound if xp is jnp else constant(bound)
+
+
+def interval_of(draws: Any, level: float) -> Interval:
+    lower = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 - level) / 2), draws)
+    upper = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 + level) / 2), draws)
+    return Interval(lower, upper, level)
 
 
 def intervals(
@@ -80,7 +86,4 @@ def intervals(
     checks.in_range(level, "level", 0, 1, strict=True)
     if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
         raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
-    draws = _each(metric, ensemble)
-    lower = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 - level) / 2), draws)
-    upper = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 + level) / 2), draws)
-    return Interval(lower, upper, level)
+    return interval_of(for_each(metric, ensemble), level)

@@ -1,20 +1,22 @@
 """Plots of communities at equilibrium."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._support.types import ArrayLike
-from ..community import Coherence, ExpectedReactivity, SpeciesReactivity
 from . import style
+
+if TYPE_CHECKING:
+    from ..community import Coherence, ExpectedReactivity, SpeciesReactivity
 
 
 def reactivity(
-    result: SpeciesReactivity,
+    result: "SpeciesReactivity",
     yields: ArrayLike,
     *,
-    expected: ExpectedReactivity | None = None,
+    expected: "ExpectedReactivity | None" = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Species reactivity in own time against relative yield, with the expectations if given."""
@@ -29,7 +31,7 @@ def reactivity(
     return ax
 
 
-def coherence(result: Coherence, *, ax: Axes | None = None) -> Axes:
+def coherence(result: "Coherence", *, ax: Axes | None = None) -> Axes:
     """The distribution of correlations between responses, for all pairs and interacting ones."""
     ax, samples = style.axes(ax), {"all pairs": result.ecological}
     if result.interacting is not None:

@@ -1,16 +1,18 @@
 """Plots of growth rates."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._support import checks
-from ..dynamics.response import PulseResponse
 from ..inference.intervals import Interval
 from ..metrics.growth import GrowthRates
 from . import style
+
+if TYPE_CHECKING:
+    from ..dynamics.response import PulseResponse
 
 
 def growth_rates(
@@ -61,7 +63,7 @@ def envelope(
     rates: GrowthRates,
     row: int = 0,
     *,
-    ensemble: PulseResponse | None = None,
+    ensemble: "PulseResponse | None" = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The least, median and greatest growth rate against the horizon, for a pulse at one time.

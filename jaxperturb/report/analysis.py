@@ -2,15 +2,18 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
+import jax
 import jax.random as jr
 import numpy as np
 
 from .._support.errors import DataError, ReliabilityWarning, SolveError
 from ..data.formats import listed
 from ..data.series import TimeSeries, check_varies
-from ..inference.intervals import Interval, intervals
+from ..inference.intervals import Interval, for_each, interval_of
 from ..inference.skill import ForecastSkill
 from ..inference.smap.estimator import SMap
 from ..inference.smap.guards import not_positive
@@ -20,6 +23,7 @@ from ..metrics.growth import GrowthRates, growth_rates
 from ..metrics.species import Sensitivity, sensitivity
 
 _DEFAULT_STEPS = 3
+_LEVEL = 0.9
 _DEFAULT_DRAWS, _FEWEST_DRAWS = 99, 19
 # Bounds on the matrices held, and on the arithmetic of the bootstrap.
 _MOST_ENTRIES, _MOST_DRAW_WORK = 2e7, 3e11
@@ -186,6 +190,16 @@ def _check_size(series: TimeSeries) -> None:
         raise DataError(f"{error} with --species or --covariates") from None
 
 
+def _with_bounds(
+    metrics: Callable, lin: Linearization, ensemble: Linearization
+) -> tuple[Any, list[Interval]]:
+    """The fit goes through the metrics as one more draw, so that they are compiled only once."""
+    stacked = jax.tree.map(lambda a, b: np.concatenate([np.asarray(a)[None], b]), lin, ensemble)
+    results = jax.tree.map(np.asarray, for_each(metrics, stacked))
+    first, rest = (jax.tree.map(itemgetter(part), results) for part in (0, slice(1, None)))
+    return first, [interval_of(draws, _LEVEL) for draws in rest]
+
+
 def _run(series: TimeSeries, options: Options) -> Analysis:
     choices: list[str] = []
     if options.resample and not series.even:
@@ -215,16 +229,16 @@ def _run(series: TimeSeries, options: Options) -> Analysis:
         lin = in_units(lin, series, options.units)
         return growth_rates(lin, steps=steps), sensitivity(lin, steps=steps)
 
-    rates, spread = metrics(fit.linearization)
+    if draws := _draws(series, options.draws, choices):
+        ensemble = fit.ensemble(draws, key=draw_key)
+        (rates, spread), bounds = _with_bounds(metrics, fit.linearization, ensemble)
+    else:
+        (rates, spread), bounds = metrics(fit.linearization), [None, None]
     if np.isnan(rates.median).all():
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter --tau, or "
             "fewer --species"
         )
-    bounds: Any = None, None
-    if draws := _draws(series, options.draws, choices):
-        both = intervals(metrics, fit.ensemble(draws, key=draw_key))
-        bounds = [Interval(*pair, both.level) for pair in zip(both.lower, both.upper, strict=True)]
     options = dataclasses.replace(options, draws=draws)
     return Analysis(
         series, options, steps, tuning, skill, rates, spread, bounds[0], bounds[1], choices, []

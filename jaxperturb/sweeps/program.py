@@ -1,16 +1,19 @@
 """A user's function, traced once and run on chunks of points across all local devices."""
 
+import dataclasses
+import functools
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._support import cores
 from .._support.arrays import float_dtype
 from .jacobian import jacobian_and_aux
 
@@ -90,6 +93,50 @@ def _describe(jaxpr: Jaxpr) -> Iterator[str]:
     yield str([name(v) for v in jaxpr.outvars])
 
 
+def _contents(value: Any) -> bytes:
+    is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+    return np.asarray(jr.key_data(value) if is_key else value).tobytes()
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trace:
+    """Equal traces are the same computation. A function cannot be its own key, since the globals
+    that it reads may have changed."""
+
+    closed: ClosedJaxpr = dataclasses.field(compare=False)
+    identity: tuple
+
+    @classmethod
+    def of(cls, closed: ClosedJaxpr) -> "_Trace":
+        jaxpr = closed.jaxpr
+        defined = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
+        numbers = {v: i for i, v in enumerate(defined)}
+
+        def names(variables: Any) -> tuple:
+            return tuple(
+                (v.aval, _contents(v.val) if isinstance(v, Literal) else numbers[v])
+                for v in variables
+            )
+
+        # Nested programs compare by identity; JAX reuses them where nothing has changed.
+        equations = [(e.primitive, *e.params.items(), names(e.invars)) for e in jaxpr.eqns]
+        constants = [hashlib.sha256(_contents(value)).digest() for value in closed.consts]
+        return cls(closed, (names(defined), *equations, names(jaxpr.outvars), *constants))
+
+
+@functools.lru_cache(4)
+def _prepare(trace: _Trace, mesh: Mesh) -> tuple[Callable, int, bool]:
+    """The compiled program, its bytes per point, and whether copies of it may run at once."""
+    batched, jaxpr = jax.vmap(jaxpr_as_fun(trace.closed)), trace.closed.jaxpr
+    if mesh.size > 1:
+        split = PartitionSpec("points")
+        batched = jax.shard_map(
+            batched, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
+        )
+    shareable = mesh.size == 1 and cores.can_share(jaxpr, vmapped=True)
+    return jax.jit(batched), max(_bytes(jaxpr), 1), shareable
+
+
 class Program:
     def __init__(self, fn: Callable, example: dict, varied: tuple[str, ...], key_data: Any) -> None:
         def one(point: dict, index: jax.Array) -> dict:
@@ -100,30 +147,37 @@ class Program:
             return _evaluate(fn, point, varied, extra)
 
         self.closed, self.outputs = jax.make_jaxpr(one, return_shape=True)(example, np.uint32(0))
-        batched = jax.vmap(jaxpr_as_fun(self.closed))
         self.mesh = Mesh(np.array(jax.local_devices()), ("points",))
-        if self.mesh.size > 1:
-            split = PartitionSpec("points")
-            batched = jax.shard_map(
-                batched, mesh=self.mesh, in_specs=split, out_specs=split, check_vma=False
-            )
-        self.compiled = jax.jit(batched)
-
-    def bytes_per_point(self) -> int:
-        return max(_bytes(self.closed.jaxpr), 1)
+        self.compiled, self.bytes_per_point, shareable = _prepare(_Trace.of(self.closed), self.mesh)
+        self.threads = cores.available() if shareable else 1
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256("\n".join(_describe(self.closed.jaxpr)).encode())
         for value in self.closed.consts:
-            is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-            digest.update(np.asarray(jr.key_data(value) if is_key else value).tobytes())
+            digest.update(_contents(value))
         return digest.hexdigest()
 
-    def __call__(self, points: dict, index: np.ndarray, size: int) -> dict[str, np.ndarray]:
+    def _start(self, points: dict, index: np.ndarray, size: int) -> list[jax.Array]:
         """Every chunk is padded to `size`, so that there is one compilation."""
         padded = np.minimum(np.arange(-(-size // self.mesh.size) * self.mesh.size), len(index) - 1)
         inputs = [leaf[padded] for leaf in jax.tree.leaves((points, index.astype(np.uint32)))]
         if self.mesh.size > 1:
             inputs = jax.device_put(inputs, NamedSharding(self.mesh, PartitionSpec("points")))
-        results = [np.asarray(leaf)[: len(index)] for leaf in self.compiled(*inputs)]
+        return self.compiled(*inputs)
+
+    def _collect(self, leaves: list[jax.Array], count: int) -> dict[str, np.ndarray]:
+        results = [np.asarray(leaf)[:count] for leaf in leaves]
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
+
+    def __call__(self, points: dict, index: np.ndarray, size: int) -> dict[str, np.ndarray]:
+        return self._collect(self._start(points, index, size), len(index))
+
+    def run(self, chunks: Iterable, size: int) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """Chunks of (number, points, index) to their numbers and outputs."""
+
+        def start(chunk: Any) -> Any:
+            number, points, index = chunk
+            return number, self._start(points, index, size), len(index)
+
+        for number, leaves, count in cores.in_threads(start, chunks, self.threads):
+            yield number, self._collect(leaves, count)

@@ -29,7 +29,7 @@ def _chunk_size(points: int, program: Program, memory_mb: float) -> int:
     size = max(_SMALLEST_CHUNK * program.mesh.size, math.ceil(points / _WANTED_CHUNKS))
     if jax.default_backend() == "cpu":
         size = min(size, _LARGEST_CPU_CHUNK)
-    size = max(1, min(size, int(memory_mb * 2**20 / program.bytes_per_point())))
+    size = max(1, min(size, int(memory_mb * 2**20 / program.bytes_per_point / program.threads)))
     return math.ceil(points / math.ceil(points / size))
 
 
@@ -83,7 +83,7 @@ def sweep(
             variables called `d_<output>_d_<parameter>`.
         store: A folder in which chunks are saved as they finish. A rerun resumes from it.
         client: A `dask.distributed.Client` to run the chunks on.
-        memory_mb: The working memory that a chunk may use, on top of the results.
+        memory_mb: The working memory that the chunks may use, on top of the results.
         chunk_size: The points per chunk, in place of the automatic choice.
         progress: Whether to show a progress bar; by default only in terminals and notebooks.
 
@@ -119,7 +119,7 @@ def sweep(
 
     chunks = ((number, grid.at(rows(number)), rows(number)) for number in todo)
     if client is None:
-        finished = ((number, program(points, index, size)) for number, points, index in chunks)
+        finished = program.run(chunks, size)
     else:
         finished = run_on_cluster(client, recipe, chunks, size)
     shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._support import cores
 from ..._support.arrays import nan_unless
 from ...data.series import TimeSeries
 from .library import Library, as_abundance, build_library, focal_rows, spans
@@ -52,6 +54,10 @@ def estimate_at(
 
 
 @eqx.filter_jit
+def _at_rows(settings: Settings, series: TimeSeries, choice: Candidates, rows: Array) -> Estimates:
+    return estimate_at(settings, series, build_library(settings, series), choice, rows)
+
+
 def estimate(settings: Settings, series: TimeSeries, choice: Candidates) -> Estimates:
-    library = build_library(settings, series)
-    return estimate_at(settings, series, library, choice, jnp.arange(len(series)))
+    shared = settings, series, choice
+    return cores.over_rows(_at_rows, shared, np.arange(len(series)), len(series))

@@ -5,8 +5,10 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..._support import cores
 from ...data.series import TimeSeries, window_of
 from .coefficients import Estimates, estimate_at
 from .fit import LocalRegressions
@@ -32,8 +34,8 @@ class RollingFit(LocalRegressions):
 
 
 @eqx.filter_jit
-def roll(
-    settings: Settings, series: TimeSeries, candidates: Candidates, size: int
+def _windows(
+    settings: Settings, series: TimeSeries, candidates: Candidates, size: int, starts: Array
 ) -> tuple[Estimates, Array]:
     """Each window is cut out before anything is computed, so later rows cannot reach it."""
     scoring = dataclasses.replace(settings, leave_out=True)
@@ -49,4 +51,11 @@ def roll(
         estimates = estimate_at(settings, window, build_library(settings, window), choice, last)
         return jax.tree.map(lambda leaf: leaf[0], (estimates, choice.theta))
 
-    return jax.lax.map(one, jnp.arange(len(series) - size + 1))
+    return jax.lax.map(one, starts)
+
+
+def roll(
+    settings: Settings, series: TimeSeries, candidates: Candidates, size: int
+) -> tuple[Estimates, Array]:
+    starts, work = np.arange(len(series) - size + 1), size**2 * len(candidates.theta)
+    return cores.over_rows(_windows, (settings, series, candidates, size), starts, work)

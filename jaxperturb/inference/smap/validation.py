@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._support import chunks
+from ..._support import chunks, cores
 from ..._support.arrays import nan_unless, number, safe_sqrt
 from ...data.series import TimeSeries, z_scores
 from .library import (
@@ -83,15 +83,22 @@ def losses(
 
 
 @eqx.filter_jit
-def grid_losses(
-    settings: Settings, series: TimeSeries, candidates: Candidates, validation: str, lags: int
+def _in_groups(
+    settings: Settings, series: TimeSeries, validation: str, lags: int, candidates: Candidates
 ) -> Float[Array, " H"]:
-    """`losses` for any number of candidates, a few at a time to bound memory."""
     count = len(candidates.theta)
     width = chunks.chunk_size(count, 1, _CANDIDATES_AT_ONCE)
     groups = chunks.split(candidates, width)
     results = jax.lax.map(lambda group: losses(settings, series, group, validation, lags), groups)
     return chunks.join(results, count)
+
+
+def grid_losses(
+    settings: Settings, series: TimeSeries, candidates: Candidates, validation: str, lags: int
+) -> Float[Array, " H"]:
+    """`losses` for any number of candidates, a few at a time to bound memory."""
+    shared = settings, series, validation, lags
+    return cores.over_rows(_in_groups, shared, candidates, len(series) ** 2)
 
 
 @eqx.filter_jit

@@ -1,0 +1,92 @@
+"""Using every CPU core. XLA runs a loop over small chunks on one, but a thread gets its own."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+
+from .arrays import float_dtype, is_traced
+
+_LAPACK = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
+# About a millisecond of arithmetic, below which a thread is not worth starting.
+_LEAST_WORK = 500_000
+
+
+def available() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def can_share(jaxpr: Jaxpr, vmapped: bool = False) -> bool:
+    """Whether copies of a program may run at once; for batched LAPACK, see `_linalg.after`."""
+    return not jaxpr.effects and all(
+        not (e.primitive in _LAPACK and (vmapped or e.invars[0].aval.ndim > 2))  # type: ignore
+        and all(can_share(inner, vmapped) for inner in jaxprs_in_params(e.params))
+        for e in jaxpr.eqns
+    )
+
+
+def _in_background(pool: ThreadPoolExecutor, function: Callable, items: Iterable) -> Iterator:
+    # JAX's context managers do not reach other threads.
+    x64, device = float_dtype() == np.float64, jax.config.jax_default_device  # type: ignore
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    return pool.map(run, items)
+
+
+def in_threads(function: Callable, items: Iterable, threads: int) -> Iterator:
+    """`map`, a few items at a time, for a function that dispatches to JAX and does not wait."""
+    items = iter(items)
+    with ThreadPoolExecutor(threads) as pool:
+        while group := list(itertools.islice(items, threads)):
+            # This call compiles, so the others find the program ready.
+            first = function(group[0])
+            others = _in_background(pool, function, group[1:])
+            yield jax.block_until_ready(first)
+            yield from others
+
+
+@eqx.filter_jit
+def _part(function: Callable, shared: tuple, rows: Any, index: np.ndarray) -> tuple[Any, bool]:
+    arguments = *shared, jax.tree.map(lambda leaf: leaf[index], rows)
+    return function(*arguments), can_share(eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr)
+
+
+@eqx.filter_jit
+def _joined(parts: list, count: int) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
+
+
+def over_rows(function: Callable, shared: tuple, rows: Any, work_each: float) -> Any:
+    """`function(*shared, rows)`, with the rows dealt out to the cores in a large plain call.
+
+    `function` is jitted, and treats each row along the first axis of `rows` on its own.
+    `work_each` is roughly the arithmetic operations per row.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    threads = min(available(), count, int(count * work_each / _LEAST_WORK))
+    # Under jit, even a fresh array is traced.
+    if threads < 2 or is_traced((shared, rows, jax.device_put(0))):
+        return function(*shared, rows)
+    size = -(-count // threads)
+    indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+    def part(index: np.ndarray) -> Any:
+        return _part(function, shared, rows, index)[0]
+
+    first, shareable = _part(function, shared, rows, indices[0])
+    if not shareable or is_traced(first):
+        return _joined([first, *map(part, indices[1:])], count)
+    with ThreadPoolExecutor(threads) as pool:
+        return _joined([first, *_in_background(pool, part, indices[1:])], count)
