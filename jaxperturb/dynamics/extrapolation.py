@@ -20,6 +20,9 @@ from jaxtyping import Array
 
 from .._support.arrays import epsilon
 
+# Above this many floats, reverse mode gains more from unrolled columns than they cost to compile.
+_LARGE_STATE = 2000
+
 
 def shortest_step() -> float:
     """The fraction of an interval at which a solve gives up."""
@@ -52,8 +55,8 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
-    def _repeat(self, times: Array, body: Callable, start: Any) -> Any:
-        if not self.reversible:
+    def _repeat(self, times: Array | np.integer, body: Callable, start: Any) -> Any:
+        if not self.reversible or isinstance(times, np.integer):
             return jax.lax.fori_loop(0, times, body, start)
 
         # Reverse mode needs a loop of fixed length.
@@ -77,7 +80,7 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
 
         def column(sums: Any, inputs: Any) -> tuple[Any, None]:
             pairs, weight, error_weight = inputs
-            h = step / (2 * pairs.astype(step.dtype))
+            h = step / jnp.asarray(2 * pairs, step.dtype)
 
             def leapfrog(done: Array, carry: Any) -> Any:
                 even, odd, _ = carry
@@ -96,9 +99,14 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
         substeps = range(2, 2 * self.columns + 1, 2)
         weights = _weights(substeps)
         error_weights = weights - np.append(0, _weights(substeps[1:]))
-        table = jnp.arange(1, self.columns + 1), jnp.asarray(weights), jnp.asarray(error_weights)
-        (y1, error), _ = jax.lax.scan(column, (y0, jax.tree.map(jnp.zeros_like, y0)), table)
-        y1, relative = args.review(whole, y1, error, step)
+        table = np.arange(1, self.columns + 1), *np.array([weights, error_weights], step.dtype)
+        sums = y0, jax.tree.map(jnp.zeros_like, y0)
+        if self.reversible and sum(leaf.size for leaf in jax.tree.leaves(y0)) > _LARGE_STATE:
+            for inputs in zip(*table, strict=True):
+                sums, _ = column(sums, inputs)
+        else:
+            sums, _ = jax.lax.scan(column, sums, table)
+        y1, relative = args.review(whole, *sums, step)
         excess = jax.lax.stop_gradient(relative / args.rtol) ** (1 / (2 * self.columns - 1))
         return y1, excess, {"y0": whole, "y1": y1}, None, diffrax.RESULTS.successful
 

@@ -57,3 +57,15 @@ def test_reverse_mode_for_many_parameters_ignores_a_failed_member():
     gradient = jax.jit(jax.grad(lambda A: jax.vmap(rate, (None, 0))(A, starts).sum()))(A)
     expected = central_difference(lambda t: rate(A + t * direction, starts[0]), 0.0, 1e-4)
     assert (gradient * direction).sum() == pytest.approx(expected, abs=1e-6)
+
+
+def test_reverse_mode_for_a_large_community():
+    rng = np.random.default_rng(0)
+    A, direction = 0.02 * rng.normal(size=(33, 33)) - np.eye(33), rng.normal(size=(33, 33))
+
+    def rate(A):
+        lin = jp.linearize_along(LotkaVolterra(jnp.ones(33), A), np.full((2, 33), 0.5), [0, 1])
+        return jp.growth_rates(lin, 1).median[0]
+
+    expected = central_difference(lambda t: rate(A + t * direction), 0.0, 1e-4)
+    assert (jax.grad(rate)(A) * direction).sum() == pytest.approx(expected, abs=1e-6)

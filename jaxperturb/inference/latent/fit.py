@@ -155,13 +155,14 @@ class LatentFit(SeriesResult):
     def skill(self) -> ForecastSkill:
         """Held-out skill: refit to the first half, then forecast the second one step at a time.
 
-        It compares with `SMapFit.skill("leave_future_out")`, and costs a second fit.
+        Each held-out row updates the dynamics once it has been forecast. So this compares with
+        `SMapFit.skill("leave_future_out")`. It costs a second fit.
         """
         series = self.workings.series
         ts = np.asarray(series.ts)
         start = float(first_held_out_time(series))
         problem, outcome = self.workings.estimator._solve(series[ts <= start], self.workings.key)
-        forecasts = one_step_forecasts(problem, outcome.estimate, series)
+        forecasts = one_step_forecasts(problem, outcome, series, start)
         return forecast_skill(
             series, jnp.asarray(np.where(ts[:, None] >= start, forecasts, np.nan))
         )
