@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperturb as jp
 from benchmarks.noisy_series import median_rate, noisy_series, score
+from jaxperturb.inference.latent.filtering import one_step_forecasts
 from jaxperturb.inference.latent.gaussian import LeastSquares, Posterior
 from tests.inference.test_smap import SERIES
 from tests.references import central_difference
@@ -95,6 +96,22 @@ def test_rates_noise_levels_and_intervals_are_learned_from_the_data_alone(cycle)
     assert (
         fit.skill().r2 > jp.SMap(response="ricker").fit(series).skill("leave_future_out").r2 - 0.01
     ).all()
+
+
+def test_held_out_forecasts_learn_from_the_past_and_never_from_the_future(cycle):
+    series, _, fit = cycle
+    problem, outcome = fit.workings.problem, fit.workings.outcome
+
+    def forecasts(values, fitted_until):
+        return one_step_forecasts(problem, outcome, jp.TimeSeries(series.ts, values), fitted_until)
+
+    # From row 100 on, the resource is half as plentiful again as the model expects.
+    changed = np.array(series.values)
+    changed[100:, 0] *= 1.5
+    learning, fixed = forecasts(changed, 40), forecasts(changed, np.inf)
+    assert_array_equal(learning[:100], forecasts(series.values, 40)[:100])
+    errors = [np.mean((f[120:-1, 0] - changed[121:, 0]) ** 2) for f in (learning, fixed)]
+    assert errors[0] < errors[1]
 
 
 def test_replicates_covariates_uneven_times_missing_cells_and_zeros():

@@ -36,9 +36,8 @@ def _updated(belief: Belief, seen: Observations, estimate: Estimate) -> Belief:
 def _with_states(belief: Belief, logs: np.ndarray, covariance: np.ndarray) -> Belief:
     """New states, unrelated to the unknowns."""
     rest = slice(len(logs), None)
-    return np.append(logs, belief[0][rest]), scipy.linalg.block_diag(
-        covariance, belief[1][rest, rest]
-    )
+    joint = scipy.linalg.block_diag(covariance, belief[1][rest, rest])
+    return np.append(logs, belief[0][rest]), np.asarray(joint)
 
 
 def one_step_forecasts(
