@@ -42,7 +42,7 @@ def plain_diffrax() -> Callable[[], Any]:
     import jax
 
     solve = partial(
-        food_chain.diffrax_states, ts=np.array([TAU]), solver=diffrax.Tsit5(), rtol=1e-7
+        food_chain.diffrax_states, ts=np.array([TAU]), solver=diffrax.Tsit5(), rtol=1e-8
     )
     return partial(jax.jit(jax.vmap(solve)), jax.numpy.asarray(starts()))
 

@@ -20,7 +20,7 @@ pyedm_loss(plankton(), min(THETAS, key=lambda theta: pyedm_loss(plankton(), thet
 PEER_GRID_POINTS = 4
 
 
-def command_line(cached: bool) -> Callable[[], Any]:
+def command_line(cached: bool, *flags: str) -> Callable[[], Any]:
     kept = tempfile.TemporaryDirectory()
 
     def run() -> int:
@@ -32,6 +32,7 @@ def command_line(cached: bool) -> Callable[[], Any]:
                 "smap",
                 "--out",
                 folder,
+                *flags,
             ]
             environment = os.environ | {
                 "JAX_COMPILATION_CACHE_DIR": kept.name if cached else folder + "/cache"
@@ -88,6 +89,7 @@ JOBS = [
         "`jaxperturb analyze --method smap` on Benincà et al. (2009), whole process",
         [
             Entry("ours, empty compilation cache", partial(command_line, False)),
+            Entry("the same with `--draws 0`", partial(command_line, False, "--draws", "0")),
             Entry("ours, cache kept", partial(command_line, True)),
             Entry("a pyEDM script that only picks θ and fits", peer_script),
         ],

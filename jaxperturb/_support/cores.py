@@ -1,5 +1,6 @@
 """Using every CPU core. XLA runs a loop over small chunks on one, but a thread gets its own."""
 
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -57,13 +58,24 @@ def in_threads(function: Callable, items: Iterable, threads: int) -> Iterator:
             yield from others
 
 
-@eqx.filter_jit
-def _part(function: Callable, shared: tuple, rows: Any, index: np.ndarray) -> tuple[Any, bool]:
+class _Part(eqx.Module):
+    results: Any
+    shareable: bool = eqx.field(static=True)
+
+
+# Not `eqx.filter_jit`, which waits for its results.
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _part(structure: Any, others: tuple, arrays: list, index: np.ndarray) -> _Part:
+    leaves = [
+        other if array is None else array for array, other in zip(arrays, others, strict=True)
+    ]
+    function, shared, rows = structure.unflatten(leaves)
     arguments = *shared, jax.tree.map(lambda leaf: leaf[index], rows)
-    return function(*arguments), can_share(eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr)
+    traced = eqx.filter_make_jaxpr(function)(*arguments)[0]
+    return _Part(function(*arguments), can_share(traced.jaxpr))
 
 
-@eqx.filter_jit
+@functools.partial(jax.jit, static_argnums=1)
 def _joined(parts: list, count: int) -> Any:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
 
@@ -81,12 +93,14 @@ def over_rows(function: Callable, shared: tuple, rows: Any, work_each: float) ->
         return function(*shared, rows)
     size = -(-count // threads)
     indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-
-    def part(index: np.ndarray) -> Any:
-        return _part(function, shared, rows, index)[0]
-
-    first, shareable = _part(function, shared, rows, indices[0])
-    if not shareable or is_traced(first):
-        return _joined([first, *map(part, indices[1:])], count)
-    with ThreadPoolExecutor(threads) as pool:
-        return _joined([first, *_in_background(pool, part, indices[1:])], count)
+    leaves, structure = jax.tree.flatten((function, shared, rows))
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    part = functools.partial(_part, structure, others, arrays)
+    first = part(indices[0])
+    if not first.shareable or is_traced(first):
+        parts = [first, *map(part, indices[1:])]
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            parts = [first, *_in_background(pool, part, indices[1:])]
+    return _joined([part.results for part in parts], count)
