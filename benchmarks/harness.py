@@ -69,14 +69,14 @@ def _peak_mb() -> float:
 
 
 def run_entry(entry: Entry, output: Path) -> None:
-    """The child process's side: the best of repeated calls, for about two seconds."""
+    """The child process's side: the best of repeated calls, for about four seconds."""
     function = entry.prepare()
     first, result = _timed(function)
     # A peer that compiles nothing has no warm time worth waiting for.
     times = [
         first if first > 5 and not {"jax", "numba"} & set(sys.modules) else _timed(function)[0]
     ]
-    while sum(times) < 2 and len(times) < 50:
+    while sum(times) < 4 and len(times) < 100:
         times.append(_timed(function)[0])
     figures = first / entry.share, min(times) / entry.share, _peak_mb()
     output.write_bytes(pickle.dumps((figures, np.asarray(result))))

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CHUNK_FLOATS = 6000
+# Enough for any step that the nonlinear lanes can take stably.
+_TERMS = 26
 
 
 class ResponseIntensity(Result):
@@ -71,34 +73,42 @@ class _Recovery(System):
     """Lanes of deviations z, the first undisturbed, and their linear predictions ẑ.
 
     A solver cannot judge its error across the kinks of |z|. So it integrates the smooth ∫z over
-    each step, and `review` turns that into ∫|z|. y is ((z, ∫z, linear), areas).
+    each step, and `review` turns that into ∫|z|. y is ((z, ∫z), ẑ, areas).
+
+    z and ∫z have their lanes first, which gives a large model's matrix products a faster kernel.
     """
 
     field: Field
     rest: Rest
     span: Array
-    inverse: Array
-    # ẑ is linear @ mix when the propagator is smaller than the lanes; otherwise it is `linear`.
-    mix: Array | None
+    # The Taylor series of the linear propagator: (J / pace)ᵏ / k!.
+    series: Float[Array, "K S S"]
+    pace: Array
 
     def moving(self, y: Any) -> Any:
         return y[0]
 
     def rate(self, t: Array, y: Any) -> Any:
-        z, _, linear = y
-        state, unit = self.rest.state[:, None], self.rest.unit[:, None]
-        change = jax.vmap(self.field, (None, -1), -1)(t, state * (1 + z)) * (self.span / unit)
-        return change, z, _times(self.span * self.rest.relative, linear)
+        velocity = jax.vmap(self.field, (None, 0))(t, self.rest.state * (1 + y[0]))
+        return velocity * (self.span / self.rest.unit), y[0]
+
+    def _predict(self, linear: Array, step: Array) -> tuple[Array, Array, Array]:
+        """ẑ after the step, its mean over the step, and the error of the series."""
+        reach = self.pace * self.span * step
+        powers = jnp.cumprod(jnp.full(_TERMS, reach).at[0].set(1))
+        weights = jnp.stack([powers, powers / jnp.arange(1.0, _TERMS + 1)])
+        end, mean = _times(jnp.tensordot(weights, self.series, 1, precision="highest"), linear)
+        last = powers[-1] * jnp.abs(self.series[-1]).sum(1).max()
+        # Step control expects an error that grows as about the sixth power of the step.
+        return end, mean, self.rtol * jax.lax.stop_gradient(last / self.rtol) ** (6 / _TERMS)
 
     def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        ((before, _, linear_before), areas), (after, swept, linear_after) = y0, y1
-        linear_mean = _times(self.inverse, linear_after - linear_before) / step
-        predicted = jnp.stack([linear_before, linear_after, linear_mean, error[2]])
-        predicted = predicted if self.mix is None else _times(predicted, self.mix)
-        actual = before, after, swept / step
+        (start, _), linear, areas = y0
+        before, after, mean = actual = start.T, y1[0].T, y1[1].T / step
+        linear_after, linear_mean, series_error = self._predict(linear, step)
         parts = (
             actual,
-            [a - b for a, b in zip(actual, predicted, strict=False)],
+            (before - linear, after - linear_after, mean - linear_mean),
             [_times(self.rest.state, a) for a in actual],
         )
         areas = [
@@ -106,33 +116,40 @@ class _Recovery(System):
         ]
         # A deviation matters for what it can still add to the area, not only for its own size.
         scale = la.largest(jnp.abs(after)) + areas[0] + 100 * epsilon() / self.rtol
-        errors = worst(jnp.maximum(jnp.abs(error[0]), jnp.abs(predicted[3])) / scale, 0)
+        errors = worst(jnp.abs(error[0].T) / scale, 0)
         after, largest = drop_runaways(before, after, errors, step, self.rtol)
-        return ((after, jnp.zeros_like(swept), linear_after), areas), largest
+        moved = (after.T, jnp.zeros_like(start)), linear_after, areas
+        return moved, worst(jnp.stack([largest, series_error]))
 
 
 def _times(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def _taylor_series(matrix: Float[Array, "S S"]) -> Float[Array, "K S S"]:
+    def following(term: Array, k: Array) -> tuple[Array, Array]:
+        return _times(matrix, term) / k, term
+
+    return jax.lax.scan(following, jnp.eye(len(matrix)), jnp.arange(1.0, _TERMS + 1))[1]
+
+
 def _solve(arguments: Any, run: Pass) -> tuple[Any, Status]:
     field, rest, z0, span, solver = arguments
     if run.status is not None:
         z0 = jnp.where(run.status.detail, z0, 0)
-    inverse = jnp.linalg.inv(rest.relative) / span
     span, zeros = jnp.where(rest.ok & run.worth_solving, span, 0), jnp.zeros_like(z0)
-    linear, mix = (jnp.eye(len(z0)), z0) if len(z0) < z0.shape[1] else (z0, None)
-    system = _Recovery(solver.rtol, field, rest, span, inverse, mix)
-    y0 = ((z0, zeros, linear), [zeros, zeros, zeros[0]])
-    first_step = 1 / (1 + 10 * span * jnp.abs(rest.relative).max())
-    ((z, _, _), areas), _, ok = integrate(system, y0, solver, run, first_step=first_step)
-    alive = ok & rest.ok & jnp.isfinite(z).all(0)
+    pace = jax.lax.stop_gradient(jnp.abs(rest.relative).max())
+    system = _Recovery(solver.rtol, field, rest, span, _taylor_series(rest.relative / pace), pace)
+    y0 = (z0.T, zeros.T), z0, [zeros, zeros, zeros[0]]
+    first_step = 1 / (1 + 10 * span * pace)
+    ((z, _), _, areas), _, ok = integrate(system, y0, solver, run, first_step=first_step)
+    alive = ok & rest.ok & jnp.isfinite(z).all(1)
     return [jnp.where(alive, area, 0) for area in areas], Status(ok, alive)
 
 
 @eqx.filter_jit
 def _intensities(
-    model: Flow, rest: Rest, pulses: Array, span: Array, solver: Solver
+    model: Flow, rest: Rest, span: Array, solver: Solver, pulses: Array
 ) -> tuple[Array, Array, Array, Array]:
     field, (count, size) = Field.trace(model, rest.state), pulses.shape
     usable = jnp.isfinite(pulses).all(1) & ((pulses == 0) | rest.present).all(1)
@@ -183,7 +200,7 @@ def response_intensity(
         raise ValueError(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
-    results = _intensities(floats_to_arrays(model), rest, pulses, tau, Solver(rtol=rtol))
+    results = _intensities(floats_to_arrays(model), rest, tau, Solver(rtol=rtol), pulses)
     if (ok := known(results[-1])) is not None and not ok.all():
         warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
     return ResponseIntensity(*results, species)

@@ -99,6 +99,16 @@ def test_response_intensity_against_scipy():
     assert result.community[0] == pytest.approx(end[12] / 200 / abs(state @ z0[0]), rel=1e-3)
 
 
+def test_the_gradient_of_predictability():
+    def predictability(scale):
+        model = jp.with_parameters(MODEL, A=MODEL.A * scale)
+        pulses = [[0.5, -0.6, 0.3] * K * YIELDS]
+        return community.response_intensity(model, None, pulses, 50, rtol=1e-9).predictability.sum()
+
+    expected = (predictability(1.001) - predictability(0.999)) / 0.002
+    assert jax.grad(predictability)(1.0) == pytest.approx(expected, rel=1e-3)
+
+
 def test_selection_effect():
     yields = np.append(np.linspace(0.1, 1, 12), 0)
     for exponent, sign in (1, 1), (-1, -1), (0, 0):

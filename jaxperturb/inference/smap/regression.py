@@ -84,7 +84,12 @@ def _moment_function(library: Library) -> tuple[Callable[[Array], Array], int]:
     place = np.zeros((size, data.shape[1]), int)
     place[first, second] = np.arange(len(first))
     place[:, :size] = np.maximum(place[:, :size], place[:, :size].T)
-    return lambda weights: jnp.matmul(weights, table, precision="highest").T[place], rows
+
+    def from_table(weights: Array) -> Array:
+        # Transposing first would be folded into the product, and select a slower kernel.
+        return la.batch_last(jnp.matmul(weights, table, precision="highest")[:, place])
+
+    return from_table, rows
 
 
 def _fit_block(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._support import cores
 from ..._support.arrays import as_float, floats_to_arrays
 from ..._support.descent import bounded, descend, unbounded
 from ...data.series import TimeSeries
@@ -70,8 +71,9 @@ def _from_search_scale(name: str, value: Any) -> Any:
 
 @eqx.filter_jit
 def _descend_from_best(
-    problem: Problem, bounds: dict, scan: Trials, like: Candidates, fit_scales: bool
+    problem: Problem, bounds: dict, scan: Trials, like: Candidates, fit_scales: bool, ranks: Array
 ) -> Trials:
+    """One path from each of the scan's points that have these ranks, (ranks, steps, ...)."""
     names = [name for name in CONTINUOUS if name in bounds]
     limits = {name: _to_search_scale(name, bounds[name]) for name in names}
 
@@ -105,12 +107,16 @@ def _descend_from_best(
         point = jnp.concatenate([jnp.asarray(start, float), even_scales])
         return descend(objective, point, steps=_MOST_STEPS, tolerance=_TOLERANCE)
 
-    paths = jax.lax.map(run, jnp.argsort(scan.loss)[:_STARTS])
-    visited = jax.vmap(decode)(paths.points.reshape(-1, paths.points.shape[-1]))
-    if fit_scales:
-        scan = scan._replace(length_scales=jnp.ones((len(scan.loss), len(problem.series.species))))
-    found = Trials(**visited, loss=paths.values.ravel())
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), scan, found)
+    paths = jax.lax.map(run, jnp.argsort(scan.loss)[ranks])
+    return Trials(**jax.vmap(jax.vmap(decode))(paths.points), loss=paths.values)
+
+
+@eqx.filter_jit
+def _appended(scan: Trials, paths: Trials) -> Trials:
+    if paths.length_scales is not None:
+        even = jnp.ones((len(scan.loss), paths.length_scales.shape[-1]))
+        scan = scan._replace(length_scales=even)
+    return jax.tree.map(lambda first, rest: jnp.concatenate([first, *rest]), scan, paths)
 
 
 def _scan_points(name: str, low: float, high: float, alone: bool) -> np.ndarray:
@@ -136,4 +142,6 @@ def search_gradient(problem: Problem, ranges: Mapping[str, np.ndarray], fit_scal
         problem = dataclasses.replace(problem, settings=even)
     scan = search_grid(problem, points)
     like = Candidates.of(scan.theta, scan.penalty, scan.l1_ratio)
-    return _descend_from_best(floats_to_arrays(problem), bounds, scan, like, fit_scales)
+    shared = floats_to_arrays(problem), bounds, scan, like, fit_scales
+    ranks, work = np.arange(min(_STARTS, len(scan.loss))), _MOST_STEPS * len(problem.series) ** 2
+    return _appended(scan, cores.over_rows(_descend_from_best, shared, ranks, work))
