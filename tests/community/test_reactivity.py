@@ -105,7 +105,7 @@ def test_the_gradient_of_predictability():
         pulses = [[0.5, -0.6, 0.3] * K * YIELDS]
         return community.response_intensity(model, None, pulses, 50, rtol=1e-9).predictability.sum()
 
-    expected = (predictability(1.001) - predictability(0.999)) / 0.002
+    expected = float(predictability(1.001) - predictability(0.999)) / 0.002
     assert jax.grad(predictability)(1.0) == pytest.approx(expected, rel=1e-3)
 
 
