@@ -37,6 +37,14 @@ def data():
 
 
 @pytest.fixture(autouse=True, scope="module")
+def compile_quickly(request):
+    """Most tests run their programs too briefly to repay LLVM's optimisation."""
+    runs_long = {"inference", "cli", "test_notebooks.py", "test_correlations.py", "test_ranking.py"}
+    quick = not runs_long & {request.path.name, request.path.parent.name}
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
+@pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     # Thousands of live executables would exhaust the process's memory mappings.
     yield

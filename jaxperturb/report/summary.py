@@ -49,8 +49,8 @@ def findings(analysis: Analysis) -> list[str]:
         f"Units: pulses are measured in {_UNITS[analysis.options.units]}, and rates are per "
         f"{unit}, over {analysis.steps} sample(s), or about "
         f"{analysis.steps * (series.interval or 1):.3g} {unit}s.",
-        f"A typical small pulse grows at {(median[rows] > 0).mean():.0%} of the {rows.sum()} times "
-        "that could be assessed, and fades at the rest.",
+        f"A typical small pulse grows at {(median[rows] > 0).sum()} of the {rows.sum()} times that "
+        "could be assessed.",
         f"Most fragile: {_when(analysis, highest)} (median rate {_rate(analysis, highest)}).",
         f"Least fragile: {_when(analysis, lowest)} (median rate {_rate(analysis, lowest)}).",
     ]
