@@ -22,7 +22,8 @@ CONTINUOUS = ("theta", "penalty", "l1_ratio")
 _SCAN_POINTS = {"theta": 7, "penalty": 3, "l1_ratio": 2}
 _STARTS = 2
 _MOST_STEPS = 40
-_TOLERANCE = 1e-5
+# Of the loss. Its sampling error is some hundred times larger.
+_TOLERANCE = 1e-4
 # The penalty is searched on a log scale, which runs smoothly into zero below this.
 _SMALL_PENALTY = 1e-4
 _LONGEST_SCALE = 30.0
