@@ -19,6 +19,7 @@ from .settings import Settings, may_be_positive
 from .weights import kernel_weights, remoteness
 
 _BLOCK_FLOATS = 100_000
+_MOST_KEPT_FLOATS = 1_000_000
 _MOST_TABLE_FLOATS = 20_000_000
 
 
@@ -137,7 +138,6 @@ def local_fits(
     """Fit at every focal point for every candidate; the candidates share the distances."""
     sums_of, floats_each = _moment_function(library)
 
-    @jax.checkpoint
     def block(focal: Focal) -> LocalFit:
         remote = remoteness(settings, library, focal, past_only)
 
@@ -151,4 +151,7 @@ def local_fits(
     solver_floats = predictors**2 * (1 if candidates.lasso is None else species)
     least = 32 if max(floats_each, solver_floats) <= 50_000 else 1
     width = chunks.chunk_size(count, max(floats_each, solver_floats), _BLOCK_FLOATS, least)
-    return chunks.join(jax.lax.map(block, chunks.split(focal, width)), count)
+    # Reverse mode recomputes each block, unless keeping them all takes little memory.
+    held = count * len(candidates.theta) * max(floats_each, solver_floats)
+    each = block if held <= _MOST_KEPT_FLOATS else jax.checkpoint(block)
+    return chunks.join(jax.lax.map(each, chunks.split(focal, width)), count)
