@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
@@ -29,6 +30,11 @@ def in_turn_if_large(function: Callable[[Any], Any], floats: int, budget: int) -
     Each then also stops when it is done. The result cannot be differentiated in reverse mode.
     """
     return function if 8 * floats < _on_this_device(budget) else sequential_vmap(function)
+
+
+def padded_rows(total: int, size: int) -> np.ndarray:
+    """The numbers below `total` as (chunks, size), padded with copies of the last."""
+    return np.minimum(np.arange(total + -total % size), total - 1).reshape(-1, size)
 
 
 def split(tree: Tree, size: int) -> Tree:

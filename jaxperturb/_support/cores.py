@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
 
 from .arrays import float_dtype, is_traced
+from .chunks import padded_rows
 
 _LAPACK = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 # About a millisecond of arithmetic, below which a thread is not worth starting.
@@ -91,8 +92,7 @@ def over_rows(function: Callable, shared: tuple, rows: Any, work_each: float) ->
     # Under jit, even a fresh array is traced.
     if threads < 2 or is_traced((shared, rows, jax.device_put(0))):
         return function(*shared, rows)
-    size = -(-count // threads)
-    indices = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    indices = padded_rows(count, -(-count // threads))
     leaves, structure = jax.tree.flatten((function, shared, rows))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)

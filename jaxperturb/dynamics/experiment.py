@@ -83,9 +83,7 @@ class Experiment(eqx.Module):
         inputs = (self.states, self.ts, taus, extra)
         if together == 1:
             return jax.lax.map(one, inputs)
-        groups = np.minimum(np.arange(-(-rows // together) * together), rows - 1).reshape(
-            -1, together
-        )
+        groups = chunks.padded_rows(rows, together)
         results = jax.lax.map(jax.vmap(one), jax.tree.map(lambda leaf: leaf[groups], inputs))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], results)
 

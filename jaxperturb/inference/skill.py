@@ -49,6 +49,6 @@ def forecast_skill(series: TimeSeries, predictions: Float[Array, "T S"]) -> Fore
     return ForecastSkill(*nan_unless(scored.any(0), scores), series.species)
 
 
-def first_held_out_time(series: TimeSeries) -> Float[Array, ""]:
-    """Leave-future-out validation forecasts from this time on."""
-    return jnp.sort(series.ts)[max(len(series) // 2 - 1, 0)]
+def first_held_out_row(series: TimeSeries) -> int:
+    """Leave-future-out validation forecasts from this row on, counted in order of time."""
+    return max(len(series) // 2 - 1, 0)

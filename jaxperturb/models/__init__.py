@@ -1,7 +1,5 @@
 """Population models, and parameters that change with time."""
 
-from .base import Flow as Flow
-from .base import Map as Map
 from .food_webs import Deyle, HastingsPowell, RosenzweigMacArthur, Upadhyay, Yodzis
 from .forcing import Forcing, Interpolated, Periodic, TimeFunction, Trend
 from .lotka_volterra import LotkaVolterra

@@ -61,7 +61,7 @@ def _csv(table: pd.DataFrame) -> bytes:
     return table.to_csv(index=False, lineterminator="\n").encode()
 
 
-def _with_bounds(result: Any, bounds: Interval | None, columns: list[str]) -> pd.DataFrame:
+def _table_with_bounds(result: Any, bounds: Interval | None, columns: list[str]) -> pd.DataFrame:
     table = result.to_dataframe()
     if bounds is None:
         return table
@@ -95,7 +95,7 @@ def _contents(analysis: Analysis, provenance: Mapping[str, Any]) -> dict[str, by
     contents = {
         "growth_rates.csv": _csv(analysis.rates.to_dataframe()),
         "sensitivity.csv": _csv(
-            _with_bounds(analysis.sensitivity, analysis.sensitivity_bounds, ["share", "rank"])
+            _table_with_bounds(analysis.sensitivity, analysis.sensitivity_bounds, ["share", "rank"])
         ),
         "growth_rates.png": figures["rates"],
         "report.html": render(analysis, figures, provenance["input"]["name"]).encode(

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._support import cores
 from .._support.arrays import float_dtype
+from .._support.chunks import padded_rows
 from .jacobian import jacobian_and_aux
 
 
@@ -159,7 +160,7 @@ class Program:
 
     def _start(self, points: dict, index: np.ndarray, size: int) -> list[jax.Array]:
         """Every chunk is padded to `size`, so that there is one compilation."""
-        padded = np.minimum(np.arange(-(-size // self.mesh.size) * self.mesh.size), len(index) - 1)
+        padded = padded_rows(len(index), size + -size % self.mesh.size)[0]
         inputs = [leaf[padded] for leaf in jax.tree.leaves((points, index.astype(np.uint32)))]
         if self.mesh.size > 1:
             inputs = jax.device_put(inputs, NamedSharding(self.mesh, PartitionSpec("points")))

@@ -22,7 +22,7 @@ from ...dynamics.trajectory import raise_if_failed
 from ...linearization import Linearization
 from ...models.base import Flow
 from ...models.forcing import Interpolated
-from ..skill import ForecastSkill, first_held_out_time, forecast_skill
+from ..skill import ForecastSkill, first_held_out_row, forecast_skill
 from .dynamics import Dynamics
 from .evidence import Outcome, Problem
 from .filtering import one_step_forecasts
@@ -160,7 +160,7 @@ class LatentFit(SeriesResult):
         """
         series = self.workings.series
         ts = np.asarray(series.ts)
-        start = float(first_held_out_time(series))
+        start = float(np.sort(ts)[first_held_out_row(series)])
         problem, outcome = self.workings.estimator._solve(series[ts <= start], self.workings.key)
         forecasts = one_step_forecasts(problem, outcome, series, start)
         return forecast_skill(

@@ -37,7 +37,7 @@ def estimate_at(
     fit = jax.tree.map(lambda leaf: leaf[0], local_fits(settings, library, focal, choice))
     present = fit.fitted_at_all & library.complete[rows]
     slopes = fit.slopes.T * library.y_scale[:, None] / library.x_scale
-    fitted = fit.fitted.T * library.y_scale + library.y_mean
+    fitted = library.unscaled_y(fit.fitted.T)
     predictors = focal.x.T * library.x_scale + library.x_mean
     intercept = fitted - (slopes * predictors[:, None]).sum(-1)
     state = jnp.nan_to_num(series.values[rows])

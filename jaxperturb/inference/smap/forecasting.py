@@ -31,9 +31,9 @@ def iterate(
 
     def step(carry: Any, drivers: Array) -> tuple[Any, Array]:
         state, now = carry
-        x = (jnp.concatenate([state, drivers], 1) - library.x_mean) / library.x_scale
+        x = library.scaled_x(jnp.concatenate([state, drivers], 1))
         fit = local_fits(everything, library, dataclasses.replace(focal, x=x.T, ts=now), choice)
-        response = fit.fitted[0].T * library.y_scale + library.y_mean
+        response = library.unscaled_y(fit.fitted[0].T)
         ahead = as_abundance(settings, response, state[:, :species], span)
         return (jnp.concatenate([ahead, state[:, :-species]], 1), now + span), ahead
 

@@ -24,6 +24,12 @@ class Library(eqx.Module):
     y_mean: Float[Array, " S"]
     y_scale: Float[Array, " S"]
 
+    def scaled_x(self, predictors: Float[Array, "... P"]) -> Float[Array, "... P"]:
+        return (predictors - self.x_mean) / self.x_scale
+
+    def unscaled_y(self, responses: Float[Array, "... S"]) -> Float[Array, "... S"]:
+        return responses * self.y_scale + self.y_mean
+
 
 class Focal(eqx.Module):
     """The points at which to fit, batch axis last.

@@ -36,8 +36,8 @@ def _surrogate(settings: Settings, series: TimeSeries, key: PRNGKeyArray) -> Tim
 
     def step(state: Array, inputs: Any) -> tuple[Array, Array]:
         shock, covariates, span, usable, next_observed = inputs
-        x = (jnp.concatenate([state, covariates]) - library.x_mean) / library.x_scale
-        response = (x @ slopes + shock) * library.y_scale + library.y_mean
+        x = library.scaled_x(jnp.concatenate([state, covariates]))
+        response = library.unscaled_y(x @ slopes + shock)
         ahead = jnp.append(
             as_abundance(settings, response, state[:species], span), state[:-species]
         )

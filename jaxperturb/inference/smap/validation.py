@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..._support import chunks, cores
 from ..._support.arrays import nan_unless, number, safe_sqrt
 from ...data.series import TimeSeries, z_scores
+from ..skill import first_held_out_row
 from .library import (
     Focal,
     Library,
@@ -39,7 +40,7 @@ def _scale_so_far(values: Array, order: Array, counts: Array) -> Array:
 def _later_half(settings: Settings, series: TimeSeries, library: Library) -> Focal:
     """Focal points from the middle of the series on, each standardised on its own past."""
     order = jnp.argsort(series.ts)
-    focal = focal_rows(settings, library, order[max(len(series) // 2 - 1, 0) :])
+    focal = focal_rows(settings, library, order[first_held_out_row(series) :])
     if not settings.standardize:
         return focal
     counts = jnp.searchsorted(series.ts[order], focal.ts, side="right")
@@ -72,7 +73,7 @@ def losses(
         def mean(values: Array) -> Array:
             return jnp.where(scored, values, 0).sum(0) / number(scored).sum()
 
-        response = jnp.where(scored, fitted.T * library.y_scale + library.y_mean, 0)
+        response = jnp.where(scored, library.unscaled_y(fitted.T), 0)
         error = mean((as_abundance(settings, response, state, spans(series)[rows]) - observed) ** 2)
         if future:
             return jnp.mean(error / mean((observed - mean(observed)) ** 2))
@@ -109,7 +110,7 @@ def future_predictions(
     library = build_library(settings, series)
     focal = _later_half(settings, series, library)
     fit, rows = local_fits(settings, library, focal, choice, past_only=True), focal.row
-    response = fit.fitted[0].T * library.y_scale + library.y_mean
+    response = library.unscaled_y(fit.fitted[0].T)
     ahead = as_abundance(settings, response, series.values[rows], spans(series)[rows])
     ahead = nan_unless((fit.fitted_at_all[0] & library.complete[rows])[:, None], ahead)
     return jnp.full_like(series.values, jnp.nan).at[rows].set(ahead)
