@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
 
@@ -44,6 +43,8 @@ def descend(
     searches would trace, and so compile, the objective several times. No step is longer than
     `reach` in any coordinate.
     """
+    import optax  # Slow to load, and a grid search has no use for it.
+
     lbfgs = optax.scale_by_lbfgs(memory_size=max(4, min(len(start), 20)))
 
     def iterate(state: dict) -> dict:

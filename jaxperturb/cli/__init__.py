@@ -1,5 +1,7 @@
 """The `jaxperturb` command."""
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -12,6 +14,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
+    # Loading JAX makes a million long-lived objects; rescanning them would take seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # Imported only now, so that --help and usage errors do not wait for JAX.
     from . import commands
 

@@ -6,6 +6,7 @@ import hashlib
 import importlib.metadata
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from ..data.formats import FileFormat
 from ..data.reader import read_series
 from ..data.series import TimeSeries
 from ..report.analysis import Options, analyze
+from ..report.figures import fit_figures, rates_figure
+from ..report.outputs import check_destination, file_contents, write_outputs
 from ..report.summary import summarize
 
 USER_ERRORS = (ValueError, SolveError, OSError, MemoryError)
@@ -63,8 +66,6 @@ def run(arguments: argparse.Namespace) -> None:
         print(*series.notes, sep="\n", file=sys.stderr)
         print(series.to_dataframe().to_csv(index=False), end="")
         return
-    from ..report.outputs import check_destination, write_outputs
-
     source, options = getattr(arguments, "file", None), Options(**_fields(Options, arguments))
     check_destination(arguments.out, arguments.overwrite, source)
     if source is None:
@@ -77,6 +78,11 @@ def run(arguments: argparse.Namespace) -> None:
         series, provenance = _read(arguments)
         print(*series.notes, sep="\n", flush=True)
         analysis = analyze(series, options)
+    with ThreadPoolExecutor(1) as pool:
+        drawing = pool.submit(fit_figures, analysis)
+        analysis.add_bounds()
+    figures = drawing.result() | {"rates": rates_figure(analysis)}
+    contents = file_contents(analysis, figures, provenance)
     check_destination(arguments.out, arguments.overwrite, source)
-    written = write_outputs(analysis, provenance, arguments.out)
+    written = write_outputs(contents, arguments.out)
     print("", *summarize(analysis), "", f"Wrote to {arguments.out}: {', '.join(written)}", sep="\n")

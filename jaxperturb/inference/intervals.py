@@ -47,25 +47,30 @@ class Interval(Result):
 
 
 @eqx.filter_jit
-def for_each(metric: Callable[[Linearization], Any], ensemble: Linearization) -> Any:
+def _for_each(metric: Callable[[Linearization], Any], ensemble: Linearization) -> Any:
     return jax.lax.map(metric, ensemble)
 
 
-def _order_statistic(draws: Array, share: float) -> Array:
-    """No interpolation, so that ranks stay whole and infinities stay infinite."""
+def _bounds(draws: Array, level: float) -> tuple[Array, ...]:
+    """Order statistics, not interpolated, so that ranks stay whole and infinities infinite."""
     xp: Any = jnp if is_traced(draws) else np  # NumPy sorts many times faster on a CPU.
     ordered = xp.sort(xp.asarray(draws), axis=0)
     count = (ordered == ordered).sum(0)
-    index = xp.clip(xp.floor(share * (count + 1) - 0.5), 0, xp.maximum(count - 1, 0)).astype(int)
-    # With most draws missing there is no interval, and the last place holds NaN.
-    index = xp.where(2 * count >= len(ordered), index, len(ordered) - 1)
-    bound = xp.take_along_axis(ordered, index[None], 0)[0]
-    return bound if xp is jnp else constant(bound)
+
+    def at(share: float) -> Array:
+        index = xp.clip(xp.floor(share * (count + 1) - 0.5), 0, xp.maximum(count - 1, 0))
+        # With most draws missing there is no interval, and the last place holds NaN.
+        index = xp.where(2 * count >= len(ordered), index.astype(int), len(ordered) - 1)
+        bound = xp.take_along_axis(ordered, index[None], 0)[0]
+        return bound if xp is jnp else constant(bound)
+
+    return at((1 - level) / 2), at((1 + level) / 2)
 
 
 def interval_of(draws: Any, level: float) -> Interval:
-    lower = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 - level) / 2), draws)
-    upper = jax.tree.map(lambda leaf: _order_statistic(leaf, (1 + level) / 2), draws)
+    leaves, structure = jax.tree.flatten(draws)
+    bounds = [_bounds(leaf, level) for leaf in leaves]
+    lower, upper = (structure.unflatten([pair[end] for pair in bounds]) for end in (0, 1))
     return Interval(lower, upper, level)
 
 
@@ -86,4 +91,4 @@ def intervals(
     checks.in_range(level, "level", 0, 1, strict=True)
     if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
         raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
-    return interval_of(for_each(metric, ensemble), level)
+    return interval_of(_for_each(metric, ensemble), level)

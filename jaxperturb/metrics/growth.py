@@ -40,7 +40,7 @@ class GrowthRates(HorizonResult):
         return self._table(["min", "median", "max"])
 
 
-def _rates(window: Propagators, moment: Array | None) -> tuple[Array, Array, Array]:
+def window_rates(window: Propagators, moment: Array | None) -> tuple[Array, Array, Array]:
     gram = la.matmul(la.transpose(window.pair), window.pair)
     extremes = (safe_log(la.top_eigenvalue(gram)) / 2 + window.log_scale) / window.duration
     forward = gram[:, :, 0]
@@ -93,7 +93,7 @@ def _with_zero_horizons(
         return instant
     taus = np.asarray(horizon.values)
     positive = dataclasses.replace(horizon, values=as_float(np.where(zero, np.nanmax(taus), taus)))
-    rates = over_windows(_rates, lin, positive, moment)
+    rates = over_windows(window_rates, lin, positive, moment)
     return jax.tree.map(lambda limit, rate: jnp.where(zero, limit, rate), instant, rates)
 
 
@@ -131,5 +131,5 @@ def growth_rates(
     if values is not None and (values == 0).any():
         rates = _with_zero_horizons(lin, horizon, values == 0, moment)
     else:
-        rates = over_windows(_rates, lin, horizon, moment)
+        rates = over_windows(window_rates, lin, horizon, moment)
     return GrowthRates(*rates, horizon=horizon, labels=lin.labels)

@@ -1,29 +1,26 @@
 """The steps of `jaxperturb analyze`, and the choices that it makes on the way."""
 
 import dataclasses
-import warnings
+import functools
 from collections.abc import Callable
-from operator import itemgetter
 from typing import Any
 
-import jax
 import jax.random as jr
 import numpy as np
 
-from .._support.errors import DataError, ReliabilityWarning, SolveError
+from .._support.errors import DataError, SolveError, collected_warnings
 from ..data.formats import listed
 from ..data.series import TimeSeries, check_varies
-from ..inference.intervals import Interval, for_each, interval_of
+from ..inference.intervals import Interval
 from ..inference.skill import ForecastSkill
 from ..inference.smap.estimator import SMap
 from ..inference.smap.guards import not_positive
-from ..inference.smap.tuning import Tuning, tune
-from ..linearization import Linearization
-from ..metrics.growth import GrowthRates, growth_rates
-from ..metrics.species import Sensitivity, sensitivity
+from ..inference.smap.tuning import Tuning, tune_once
+from ..metrics.growth import GrowthRates
+from ..metrics.species import Sensitivity
+from .responses import Responses
 
 _DEFAULT_STEPS = 3
-_LEVEL = 0.9
 _DEFAULT_DRAWS, _FEWEST_DRAWS = 99, 19
 # Bounds on the matrices held, and on the arithmetic of the bootstrap.
 _MOST_ENTRIES, _MOST_DRAW_WORK = 2e7, 3e11
@@ -50,11 +47,19 @@ class Analysis:
     skill: ForecastSkill
     rates: GrowthRates
     sensitivity: Sensitivity
-    rate_bounds: Interval | None
-    sensitivity_bounds: Interval | None
     choices: list[str]
-    warnings: list[str]
+    draw_bounds: Callable[[], tuple[Interval, Interval]]
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    rate_bounds: Interval | None = None
+    sensitivity_bounds: Interval | None = None
     truth: GrowthRates | None = None
+
+    def add_bounds(self) -> None:
+        """A step of its own, so that figures can be drawn meanwhile."""
+        if self.options.draws:
+            with collected_warnings() as messages:
+                self.rate_bounds, self.sensitivity_bounds = self.draw_bounds()
+            self.warnings = list(dict.fromkeys(self.warnings + messages))
 
 
 def _complete_pairs(series: TimeSeries) -> int:
@@ -71,7 +76,7 @@ def _complete_pairs(series: TimeSeries) -> int:
     return pairs
 
 
-def _fit_smap(series: TimeSeries, choices: list[str]) -> tuple[Any, Tuning]:
+def _fit_smap(series: TimeSeries, responses: Responses, choices: list[str]) -> tuple[Any, Tuning]:
     pairs, cause = _complete_pairs(series), not_positive(series)
     if cause and not series.even:
         raise DataError(
@@ -96,7 +101,9 @@ def _fit_smap(series: TimeSeries, choices: list[str]) -> tuple[Any, Tuning]:
         choices.append(
             f"A ridge penalty is tuned too, as {pairs} pairs of rows are few for this many species."
         )
-    tuning = tune(SMap(response=response), series, over=over, method="grid")
+    smap = SMap(response=response)
+    responses.expect(smap)
+    tuning = tune_once(smap, series, over)
     return tuning.estimator.fit(series), tuning
 
 
@@ -119,7 +126,7 @@ def _fit_latent(series: TimeSeries, key: Any) -> Any:
 
 
 def _fit(
-    series: TimeSeries, method: str, key: Any, choices: list[str]
+    series: TimeSeries, method: str, key: Any, responses: Responses, choices: list[str]
 ) -> tuple[Any, Tuning | None, ForecastSkill]:
     """The latent ODE is the more accurate where its model holds, so "auto" tests that."""
     chosen = "A latent-state ODE is fitted, which allows for observation noise."
@@ -129,11 +136,11 @@ def _fit(
         fit = _fit_latent(series, key)
         return fit, None, fit.skill()
     smap_choices: list[str] = []
-    smap, tuning = _fit_smap(series, smap_choices)
+    smap, tuning = _fit_smap(series, responses, smap_choices)
     reason = _latent_is_unsuited(series) if method == "auto" else None
     if method == "auto" and reason is None:
         try:
-            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            with collected_warnings():
                 fit = _fit_latent(series, key)
             skill = fit.skill() if fit.ok else None
         except (DataError, SolveError):
@@ -190,16 +197,6 @@ def _check_size(series: TimeSeries) -> None:
         raise DataError(f"{error} with --species or --covariates") from None
 
 
-def _with_bounds(
-    metrics: Callable, lin: Linearization, ensemble: Linearization
-) -> tuple[Any, list[Interval]]:
-    """The fit goes through the metrics as one more draw, so that they are compiled only once."""
-    stacked = jax.tree.map(lambda a, b: np.concatenate([np.asarray(a)[None], b]), lin, ensemble)
-    results = jax.tree.map(np.asarray, for_each(metrics, stacked))
-    first, rest = (jax.tree.map(itemgetter(part), results) for part in (0, slice(1, None)))
-    return first, [interval_of(draws, _LEVEL) for draws in rest]
-
-
 def _run(series: TimeSeries, options: Options) -> Analysis:
     choices: list[str] = []
     if options.resample and not series.even:
@@ -223,39 +220,22 @@ def _run(series: TimeSeries, options: Options) -> Analysis:
             f"no unbroken run of rows spans {steps} sampling intervals; use a shorter --tau, or "
             "--max-gap"
         )
-    fit, tuning, skill = _fit(series, options.method, fit_key, choices)
-
-    def metrics(lin: Linearization) -> tuple[GrowthRates, Sensitivity]:
-        lin = in_units(lin, series, options.units)
-        return growth_rates(lin, steps=steps), sensitivity(lin, steps=steps)
-
-    if draws := _draws(series, options.draws, choices):
-        ensemble = fit.ensemble(draws, key=draw_key)
-        (rates, spread), bounds = _with_bounds(metrics, fit.linearization, ensemble)
-    else:
-        (rates, spread), bounds = metrics(fit.linearization), [None, None]
+    responses = Responses(series, options.units, steps)
+    fit, tuning, skill = _fit(series, options.method, fit_key, responses, choices)
+    draws = _draws(series, options.draws, choices)
+    rates, spread = responses.of(fit.linearization)
     if np.isnan(rates.median).all():
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter --tau, or "
             "fewer --species"
         )
     options = dataclasses.replace(options, draws=draws)
-    return Analysis(
-        series, options, steps, tuning, skill, rates, spread, bounds[0], bounds[1], choices, []
-    )
-
-
-def in_units(lin: Linearization, series: TimeSeries, units: str) -> Linearization:
-    if units == "std":
-        return lin.rescale(np.nanstd(np.asarray(series.values), axis=0, ddof=1))
-    return lin.rescale("relative") if units == "relative" else lin
+    bounds = functools.partial(responses.intervals, fit, draws, draw_key)
+    return Analysis(series, options, steps, tuning, skill, rates, spread, choices, bounds)
 
 
 def analyze(series: TimeSeries, options: Options) -> Analysis:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ReliabilityWarning)
+    with collected_warnings() as messages:
         analysis = _run(series, options)
-    analysis.warnings = list(
-        dict.fromkeys(str(w.message) for w in caught if w.category is ReliabilityWarning)
-    )
+    analysis.warnings = list(dict.fromkeys(messages))
     return analysis

@@ -8,7 +8,8 @@ from ..data.series import TimeSeries
 from ..dynamics.tangent import linearize_along
 from ..dynamics.trajectory import simulate
 from ..metrics.growth import growth_rates
-from .analysis import Analysis, Options, analyze, in_units
+from .analysis import Analysis, Options, analyze
+from .responses import in_units
 
 _SAMPLES, _INTERVAL = 200, 0.5
 _PROCESS_NOISE, _OBSERVATION_NOISE = 0.04, 0.1

@@ -2,35 +2,35 @@
 
 import io
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from .. import plot
 from .analysis import Analysis
 
 
-def _png(draw: Callable[..., Any], *arguments: Any, **options: Any) -> bytes:
+def _png(plot_name: str, result: Any, **options: Any) -> bytes:
+    # Matplotlib takes most of a second to load, which the analysis need not wait for.
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
     figure, file = Figure(figsize=(9, 3.1), layout="constrained"), io.BytesIO()
-    draw(*arguments, ax=figure.add_subplot(), **options)
+    getattr(plot, plot_name)(result, ax=figure.add_subplot(), **options)
     # A name in a script that the font lacks is drawn as boxes; the report's text still has it.
     with warnings.catch_warnings(action="ignore"):
         figure.savefig(file, format="png", dpi=120)
     return file.getvalue()
 
 
-def draw_figures(analysis: Analysis) -> dict[str, bytes]:
-    figures = {
-        "series": _png(plot.series, analysis.series),
-        "rates": _png(
-            plot.growth_rates, analysis.rates, interval=analysis.rate_bounds, truth=analysis.truth
-        ),
-        "shares": _png(plot.shares, analysis.sensitivity),
-        "volume": _png(plot.volume, analysis.sensitivity),
+def fit_figures(analysis: Analysis) -> dict[str, bytes]:
+    """The figures that show no intervals."""
+    results = {
+        "series": analysis.series,
+        "shares": analysis.sensitivity,
+        "volume": analysis.sensitivity,
+        "tuning": analysis.tuning,
     }
-    return (
-        figures
-        if analysis.tuning is None
-        else figures | {"tuning": _png(plot.tuning, analysis.tuning)}
-    )
+    return {name: _png(name, result) for name, result in results.items() if result is not None}
+
+
+def rates_figure(analysis: Analysis) -> bytes:
+    return _png("growth_rates", analysis.rates, interval=analysis.rate_bounds, truth=analysis.truth)

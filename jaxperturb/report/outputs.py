@@ -15,7 +15,6 @@ import pandas as pd
 from .._support.errors import DataError
 from ..inference.intervals import Interval
 from .analysis import Analysis
-from .figures import draw_figures
 from .page import render
 
 FORMAT_VERSION = 1
@@ -90,8 +89,10 @@ def _settings(analysis: Analysis, provenance: Mapping[str, Any]) -> bytes:
     return json.dumps(record, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
-def _contents(analysis: Analysis, provenance: Mapping[str, Any]) -> dict[str, bytes]:
-    figures, bounds = draw_figures(analysis), analysis.rate_bounds
+def file_contents(
+    analysis: Analysis, figures: Mapping[str, bytes], provenance: Mapping[str, Any]
+) -> dict[str, bytes]:
+    bounds = analysis.rate_bounds
     contents = {
         "growth_rates.csv": _csv(analysis.rates.to_dataframe()),
         "sensitivity.csv": _csv(
@@ -110,9 +111,8 @@ def _contents(analysis: Analysis, provenance: Mapping[str, Any]) -> dict[str, by
     )
 
 
-def write_outputs(analysis: Analysis, provenance: Mapping[str, Any], folder: Path) -> list[str]:
+def write_outputs(contents: Mapping[str, bytes], folder: Path) -> list[str]:
     """Every file is complete on disk before any takes its place, so a failure replaces nothing."""
-    contents = _contents(analysis, provenance)
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
     try:

@@ -47,9 +47,10 @@ def test_outputs_hold_the_librarys_numbers_and_keep_names_as_text(run, survey, t
     out, series = tmp_path / "out", jp.read_series(survey)
     settings = json.loads((out / "settings.json").read_text())
     assert settings["input"]["sha256"] == hashlib.sha256(survey.read_bytes()).hexdigest()
-    expected = jp.growth_rates(
-        jp.SMap(**settings["smap"]).fit(series).linearization.rescale("std"), 2
-    )
+    lin = jp.SMap(**settings["smap"]).fit(series).linearization.rescale("std")
+    expected, spread = jp.growth_rates(lin, 2), jp.sensitivity(lin, 2).to_dataframe()
+    numbers = spread.select_dtypes("number")
+    assert_allclose(pd.read_csv(out / "sensitivity.csv")[list(numbers)], numbers)
     rates = pd.read_csv(out / "growth_rates.csv")
     assert list(rates) == ["time", "min", "median", "max"]
     assert_allclose(rates, expected.to_dataframe())

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperturb as jp
+from jaxperturb.inference.smap.tuning import tune_once
 from tests.inference.test_smap import VALUES
 from tests.references import smap_weights, weighted_fit
 
@@ -190,3 +191,17 @@ def test_delay_embedding_finds_its_lags_and_warns_about_short_horizons():
     assert jp.lyapunov_spectrum(lin).exponents[0] == pytest.approx(exponent, abs=0.05)
     with pytest.warns(jp.ReliabilityWarning, match="delay coordinates"):
         jp.growth_rates(lin, 1)
+
+
+@pytest.mark.parametrize(
+    ("response", "over"),
+    [("ricker", {"theta": None}), ("abundance", {"theta": (0, 2), "penalty": (0.01, 1)})],
+)
+def test_tuning_by_refitting_scores_as_the_grid_does(response, over):
+    values = VALUES.copy()
+    values[[5, 30], [0, 2]] = np.nan
+    series = jp.TimeSeries(TS + 9 * (TS > 50), values, max_gap=2)
+    smap = jp.SMap(response=response)
+    refitted, grid = tune_once(smap, series, over), jp.tune(smap, series, over=over, method="grid")
+    assert refitted.estimator == grid.estimator
+    assert_allclose(refitted.trials[0].loss, grid.trials[0].loss, rtol=1e-10)

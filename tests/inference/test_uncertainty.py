@@ -54,6 +54,13 @@ def test_intervals_of_a_result_keep_its_type_and_labels():
     assert_allclose(table["time"][::3], SERIES.ts)
 
 
+def test_a_key_gives_the_same_draws_under_jit():
+    fit = jp.SMap(1.0, "ricker").fit(SERIES)
+    plain = fit.ensemble(3, key=jr.key(0)).steps
+    assert_allclose(jax.jit(lambda key: fit.ensemble(3, key=key).steps)(jr.key(0)), plain)
+    assert np.std(plain, 0).min() > 0
+
+
 def test_state_dependence_is_found_where_it_exists_and_rarely_elsewhere():
     assert jp.state_dependence_test(jp.SMap(), SERIES, key=jr.key(0), draws=99).p_value == 0.01
 

@@ -1,5 +1,6 @@
 """Local fits put back into the units of the series."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._support import cores
-from ..._support.arrays import nan_unless
+from ..._support.arrays import as_float, nan_unless
+from ..._support.types import ArrayLike
 from ...data.series import TimeSeries
 from .library import Library, as_abundance, build_library, focal_rows, spans
 from .regression import Candidates, local_fits
@@ -54,10 +56,17 @@ def estimate_at(
 
 
 @eqx.filter_jit
-def _at_rows(settings: Settings, series: TimeSeries, choice: Candidates, rows: Array) -> Estimates:
-    return estimate_at(settings, series, build_library(settings, series), choice, rows)
+def _at_rows(
+    settings: Settings, series: TimeSeries, choice: Candidates, counts: Array, rows: Array
+) -> Estimates:
+    library = build_library(settings, series)
+    library = dataclasses.replace(library, weight=library.weight * counts)
+    return estimate_at(settings, series, library, choice, rows)
 
 
-def estimate(settings: Settings, series: TimeSeries, choice: Candidates) -> Estimates:
-    shared = settings, series, choice
+def estimate(
+    settings: Settings, series: TimeSeries, choice: Candidates, counts: ArrayLike | None = None
+) -> Estimates:
+    """Fit at every row, with each row's pair taken `counts` times, or once."""
+    shared = settings, series, choice, as_float(np.ones(len(series)) if counts is None else counts)
     return cores.over_rows(_at_rows, shared, np.arange(len(series)), len(series))

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -121,10 +120,10 @@ class SMapFit(LocalRegressions):
 
         Pairs of consecutive rows are resampled, and the hyperparameters are kept.
         """
-        keys = jr.split(key, checks.count(draws, "draws", 2))
+        draws = checks.count(draws, "draws", 2)
         settings = floats_to_arrays(self.estimator)
         choice = Candidates.from_settings(self.estimator)
-        return bootstrap(settings, self.series, choice, self.states, keys)
+        return bootstrap(settings, self.series, choice, self.states, draws, key)
 
     def forecast(self, steps: int = 1, *, covariates: ArrayLike | None = None) -> Forecast:
         """Forecast from the last row of each replicate.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._support.arrays import constant, nan_unless
+from ..._support.arrays import constant, floats_to_arrays, nan_unless
 from ...data.series import TimeSeries
 from ...linearization import Linearization, Propagators
 from .library import embed, spans
@@ -58,7 +58,7 @@ def lagged_names(species: tuple[str, ...], lags: int) -> tuple[str, ...]:
 def to_linearization(
     settings: Settings, series: TimeSeries, slopes: Array, fitted: Array, states: Array
 ) -> Linearization:
-    steps, jacobians, motion = _parts(settings, series, slopes, fitted, states)
+    steps, jacobians, motion = _parts(floats_to_arrays(settings), series, slopes, fitted, states)
     return Linearization(
         steps,
         states,

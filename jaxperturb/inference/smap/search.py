@@ -16,7 +16,7 @@ from ..._support.descent import bounded, descend, unbounded
 from ...data.series import TimeSeries
 from .regression import Candidates
 from .settings import Settings
-from .validation import grid_losses, losses
+from .validation import grid_losses, losses, refit_losses
 
 CONTINUOUS = ("theta", "penalty", "l1_ratio")
 _SCAN_POINTS = {"theta": 7, "penalty": 3, "l1_ratio": 2}
@@ -44,6 +44,7 @@ class Problem(eqx.Module):
     series: TimeSeries
     validation: str = eqx.field(static=True)
     scored_lags: int = eqx.field(static=True)
+    by_refitting: bool = eqx.field(static=True, default=False)
 
 
 def search_grid(problem: Problem, ranges: Mapping[str, np.ndarray]) -> Trials:
@@ -55,9 +56,12 @@ def search_grid(problem: Problem, ranges: Mapping[str, np.ndarray]) -> Trials:
     ]
     candidates = jax.tree.map(as_float, Candidates.of(*columns))
     settings = floats_to_arrays(problem.settings)
-    loss = grid_losses(
-        settings, problem.series, candidates, problem.validation, problem.scored_lags
-    )
+    if problem.by_refitting:
+        loss = refit_losses(settings, problem.series, candidates)
+    else:
+        loss = grid_losses(
+            settings, problem.series, candidates, problem.validation, problem.scored_lags
+        )
     theta, penalty, l1_ratio = map(as_float, columns)
     return Trials(theta, penalty, l1_ratio, None, loss)
 

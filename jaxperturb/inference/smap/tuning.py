@@ -33,6 +33,7 @@ _DEFAULTS = {
     "lags": (1, 2, 3, 4, 5, 6),
 }
 _PARSIMONY = 0.01
+_MOST_ROWS_TO_REFIT = 5000
 
 
 class Tuning(Result):
@@ -169,6 +170,24 @@ def tune(
         else:
             trials.append(search_grid(problem, ranges))
     parsimonious = validation == "leave_future_out" and method == "grid"
+    return _choose(smap, space, forms, trials, validation, parsimonious)
+
+
+def tune_once(smap: SMap, series: TimeSeries, over: Mapping[str, Any]) -> Tuning:
+    """`tune` on a grid of θ and penalties, by leave-one-out, for a process that fits only once.
+
+    A short series is simply refitted at each point, which takes less than compiling the grid.
+    """
+    space, validation = _search_space(over, "grid"), "leave_one_out"
+    check_series(smap, series, penalised=may_be_positive(space.get("penalty", smap.penalty)))
+    short = len(series) <= _MOST_ROWS_TO_REFIT
+    trials = search_grid(Problem(smap, series, validation, smap.lags, by_refitting=short), space)
+    return _choose(smap, space, _forms(smap, series, space), [trials], validation, False)
+
+
+def _choose(
+    smap: SMap, space: dict, forms: list, trials: list[Trials], validation: str, parsimonious: bool
+) -> Tuning:
     loss = trials[0].loss if len(trials) == 1 else jnp.concatenate([t.loss for t in trials])
     index, best_loss = _best(loss, parsimonious)
     if known(best_loss) is not None and not np.isfinite(best_loss):

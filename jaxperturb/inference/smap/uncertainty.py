@@ -1,6 +1,5 @@
 """Standard errors and the bootstrap of an S-map."""
 
-import dataclasses
 import math
 
 import equinox as eqx
@@ -11,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._support import chunks
-from ..._support.arrays import nan_unless, number, safe_sqrt
+from ..._support.arrays import constant, is_traced, nan_unless, number, safe_sqrt
+from ..._support.types import ArrayLike
 from ...data.series import TimeSeries
 from ...linearization import Linearization
-from .coefficients import Estimates, estimate_at
+from .coefficients import Estimates, estimate
 from .jacobians import to_linearization
 from .library import Focal, build_library, focal_rows
 from .regression import Candidates
@@ -61,17 +61,29 @@ def standard_errors(
 
 
 @eqx.filter_jit
+def _resampled_counts(key: PRNGKeyArray, draws: int, rows: int) -> Float[Array, "draws rows"]:
+    uniform = jax.vmap(lambda key: jr.uniform(key, (rows,)))(jr.split(key, draws))
+    return number((uniform[..., None] > _POISSON_CDF).sum(-1))
+
+
 def bootstrap(
-    settings: Settings, series: TimeSeries, choice: Candidates, states: Array, keys: PRNGKeyArray
+    settings: Settings,
+    series: TimeSeries,
+    choice: Candidates,
+    states: Array,
+    draws: int,
+    key: PRNGKeyArray,
 ) -> Linearization:
     """Refit with the pairs resampled. One resample serves all focal points, so a window's steps
     err together as they really do."""
-    library, rows = build_library(settings, series), jnp.arange(len(series))
 
-    def refit(key: PRNGKeyArray) -> Linearization:
-        counts = number((jr.uniform(key, (len(rows), 1)) > _POISSON_CDF).sum(1))
-        resampled = dataclasses.replace(library, weight=library.weight * counts)
-        estimates = estimate_at(settings, series, resampled, choice, rows)
+    def refit(counts: ArrayLike) -> Linearization:
+        estimates = estimate(settings, series, choice, counts)
         return to_linearization(settings, series, estimates.coefficients, estimates.fitted, states)
 
-    return jax.lax.map(refit, keys)
+    counts = _resampled_counts(key, draws, len(series))
+    if is_traced((settings, series, choice, counts)):
+        return jax.lax.map(refit, counts)
+    # A plain loop reuses the programs of the fit, which saves seconds of compilation.
+    refits = [refit(row) for row in np.asarray(counts)]
+    return jax.tree.map(lambda *leaves: constant(np.stack(leaves)), *refits)

@@ -5,12 +5,14 @@ import dataclasses
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support import chunks, cores
-from ..._support.arrays import nan_unless, number, safe_sqrt
+from ..._support.arrays import as_float, nan_unless, number, safe_sqrt
 from ...data.series import TimeSeries, z_scores
 from ..skill import first_held_out_row
+from .coefficients import estimate
 from .library import (
     Focal,
     Library,
@@ -100,6 +102,21 @@ def grid_losses(
     """`losses` for any number of candidates, a few at a time to bound memory."""
     shared = settings, series, validation, lags
     return cores.over_rows(_in_groups, shared, candidates, len(series) ** 2)
+
+
+def refit_losses(settings: Settings, series: TimeSeries, candidates: Candidates) -> Array:
+    """The leave-one-out `losses` of known data, from one whole fit per candidate."""
+    values, candidates = np.asarray(series.values), jax.tree.map(np.asarray, candidates)
+    unit = np.nanstd(values, axis=0, ddof=1) if settings.standardize else 1
+
+    def loss(index: int) -> float:
+        choice = jax.tree.map(lambda leaf: as_float(leaf[[index]]), candidates)
+        errors = np.asarray(estimate(settings, series, choice).predictions)[:-1] - values[1:]
+        scored = errors[np.asarray(series.linked) & ~np.isnan(errors).any(1)]
+        with np.errstate(all="ignore"):
+            return np.mean(np.sqrt((scored**2).sum(0) / len(scored)) / unit)
+
+    return as_float([loss(index) for index in range(len(candidates.theta))])
 
 
 @eqx.filter_jit
