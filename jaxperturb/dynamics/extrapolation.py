@@ -83,17 +83,14 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
             h = step / jnp.asarray(2 * pairs, step.dtype)
 
             def leapfrog(done: Array, carry: Any) -> Any:
-                even, odd, _ = carry
+                even, odd = carry
                 t = t0 + 2 * h * jnp.asarray(done + 1, step.dtype)
                 even = _add(even, 2 * h, rate(t - h, odd))
-                return even, _add(odd, 2 * h, rate(t, even)), odd
+                # The last leap is a half one, so that the mean of the two is Gragg's smoothing.
+                return even, _add(odd, jnp.where(done + 1 < pairs, 2 * h, h), rate(t, even))
 
-            odd = _add(y0, h, first_slope)
-            change = jax.tree.map(
-                lambda start, at, after, before: (2 * at + after + before) / 4 - start,
-                y0,
-                *self._repeat(pairs, leapfrog, (y0, odd, odd)),
-            )
+            ends = self._repeat(pairs, leapfrog, (y0, _add(y0, h, first_slope)))
+            change = jax.tree.map(lambda start, even, odd: (even + odd) / 2 - start, y0, *ends)
             return (_add(sums[0], weight, change), _add(sums[1], error_weight, change)), None
 
         substeps = range(2, 2 * self.columns + 1, 2)
