@@ -7,7 +7,7 @@ LAPACK instead.
 
 from .eigenvectors import leading_eigenpair
 from .exponential import scaled_expm
-from .inverse import invert, invert_positive, solve_positive
+from .inverse import COFACTOR_LIMIT, inverse_transpose, invert, invert_positive, solve_positive
 from .products import (
     after,
     batch_first,
@@ -23,6 +23,8 @@ from .products import (
 from .spectra import top_eigenvalue, top_eigenvector
 
 __all__ = [
+    "COFACTOR_LIMIT",
+    "inverse_transpose",
     "after",
     "batch_first",
     "batch_last",

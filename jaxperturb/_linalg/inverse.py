@@ -16,6 +16,7 @@ from .products import (
 )
 
 _SWEEP_LIMIT = 16
+COFACTOR_LIMIT = 3
 
 
 def invert(
@@ -50,6 +51,19 @@ def _invert_rows_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tup
     inverse, _, singular = results = _invert_rows(*primals)
     product = matmul(inverse, tangents[0]) * (1 - singular)
     return results, (-matmul(product, inverse), total(diagonal(product)), jnp.zeros_like(singular))
+
+
+def inverse_transpose(a: Float[Array, "S S *batch"]) -> Float[Array, "S S *batch"]:
+    """By cofactors, for well-conditioned matrices of a size up to `COFACTOR_LIMIT`."""
+    if len(a) == 1:
+        cofactors = jnp.ones_like(a)
+    elif len(a) == 2:
+        cofactors = jnp.stack([jnp.stack([a[1, 1], -a[1, 0]]), jnp.stack([-a[0, 1], a[0, 0]])])
+    else:
+        cofactors = jnp.stack([jnp.cross(a[i - 2], a[i - 1], axis=0) for i in range(3)])
+    determinant = total(a[0] * cofactors[0])
+    # A solver's rejected step can be singular, and its infinities would spoil reverse mode.
+    return cofactors / jnp.where(determinant == 0, 1, determinant)
 
 
 def invert_positive(

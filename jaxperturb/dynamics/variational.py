@@ -41,11 +41,14 @@ class _Variational(System):
     # within one. There the growth is taken out continuously instead.
     self_scaling: bool
 
-    def rate(self, t: Array, y: Any) -> Any:
-        x, pair, _ = y
+    def slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
         now = self.start + t * self.duration
         velocity, jacobian = jax.vmap(self.field.with_jacobian, (0, -1), -1)(now, x)
-        jacobian = jacobian * self.duration
+        return velocity * self.duration, jacobian * self.duration
+
+    def rate(self, t: Array, y: Any) -> Any:
+        x, pair, _ = y
+        velocity, jacobian = self.slopes(t, x)
         forward = la.matmul(jacobian, pair[:, :, 0])
         change = jnp.stack([forward, -la.matmul(la.transpose(jacobian), pair[:, :, 1])], 2)
         growth = jnp.zeros_like(pair[0, 0])
@@ -53,7 +56,7 @@ class _Variational(System):
             growth = la.total(pair * change, 2) / la.total(pair * pair, 2)
             change = change - growth * pair
         trace = la.total(la.diagonal(jacobian))
-        return velocity * self.duration, change, jnp.concatenate([growth, trace[None]])
+        return velocity, change, jnp.concatenate([growth, trace[None]])
 
     def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
         x, pair, logs = y1
@@ -64,12 +67,37 @@ class _Variational(System):
         return (x, pair, logs), worst(jnp.maximum(in_state, la.largest(in_pair)))
 
 
+class _StepByStep(_Variational):
+    """For few species, only each solver step's own propagator M is integrated.
+
+    An accepted M is far from singular, so its cofactors give the inverse at far less cost.
+    """
+
+    def moving(self, y: Any) -> Any:
+        x, pair, logs = y
+        return x, la.identity(pair[:, :, 0]), logs[2]
+
+    def rate(self, t: Array, y: Any) -> Any:
+        velocity, jacobian = self.slopes(t, y[0])
+        return velocity, la.matmul(jacobian, y[1]), la.total(la.diagonal(jacobian))
+
+    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
+        (_, pair, logs), (x, forward, log_det) = y0, y1
+        backward = la.inverse_transpose(forward)
+        backward_error = la.matmul(backward, la.matmul(la.transpose(error[1]), backward))
+        moved = la.matmul(jnp.stack([forward, backward], 2), pair)
+        pair_error = la.matmul(jnp.stack([error[1], backward_error], 2), pair)
+        y1 = x, moved, logs.at[2].set(log_det)
+        return super().review(y0, y1, (error[0], pair_error), step)
+
+
 def _integrate_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
     field, (x, start, duration), floor, solver, first_step = arguments
     rtol = relative_tolerance(solver, PROPAGATOR_RTOL)
     duration = jnp.where(run.worth_solving, duration, 0)
-    system = _Variational(rtol, field, start, duration, floor[:, None], solver.method is not None)
-    size, lanes = x.shape
+    (size, lanes), own_method = x.shape, solver.method is not None
+    kind = _Variational if own_method or size > la.COFACTOR_LIMIT else _StepByStep
+    system = kind(rtol, field, start, duration, floor[:, None], own_method)
     y0 = (x, la.identity(jnp.zeros((size, size, 2, lanes))), jnp.zeros((3, lanes)))
     y1, step, ok = integrate(
         system, y0, solver, run, first_step=first_step, size=jnp.minimum(jnp.max(jnp.abs(x)), 1)

@@ -94,6 +94,14 @@ def test_noise_gets_a_plain_warning(run, survey):
     )
 
 
+def test_the_librarys_warnings_reach_the_summary(run, survey):
+    frame = pd.read_csv(survey)
+    frame[NAMES[2]] = 2 * frame[NAMES[1]]
+    frame.to_csv(survey, index=False)
+    text = run("analyze", survey, "--method", "smap", "--tau", 2, "--draws", 0)[1]
+    assert text.count("Warning: '$a_{$', '=1+1' are collinear") == 1
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -84,6 +84,15 @@ def test_many_species():
     assert_allclose(lin.steps[1], scipy.linalg.expm(1.5 * A), atol=1e-8)
 
 
+@pytest.mark.parametrize("size", [1, 2, 3, 4])
+def test_extreme_rates_of_a_long_interval_with_and_without_cofactors(size):
+    matrix = np.random.default_rng(size).normal(size=(size, size)) - np.diag(5.0 * np.arange(size))
+    lin = jp.linearize_along(Linear(matrix), np.zeros((2, size)), [0, 20])
+    rates = jp.growth_rates(lin, 20)
+    forward, backward = (np.linalg.norm(scipy.linalg.expm(t * matrix), 2) for t in (20, -20))
+    assert_allclose([rates.max[0], -rates.min[0]], np.log([forward, backward]) / 20, atol=1e-7)
+
+
 def test_linearizing_along_given_states():
     x = np.array([[0.2], [np.nan], [0.7], [0.9]])
     lin = jp.linearize_along(Logistic(1.0), x, [0, 1, 2, 4])

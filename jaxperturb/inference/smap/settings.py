@@ -30,7 +30,8 @@ class Settings(eqx.Module):
         checks.one_of(self.weighting, "weighting", ["squared", "linear"])
         checks.one_of(self.kernel, "kernel", ["state", "time"])
         for name, high in ("theta", np.inf), ("penalty", np.inf), ("l1_ratio", 1):
-            checks.array(getattr(self, name), name, [])
+            if not isinstance(getattr(self, name), float):
+                checks.array(getattr(self, name), name, [])
             checks.in_range(getattr(self, name), name, 0, high)
         checks.count(self.lags, "lags")
         if checks.count(self.exclusion_radius, "exclusion_radius", 0) and not self.leave_out:

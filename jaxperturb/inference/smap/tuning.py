@@ -65,15 +65,16 @@ class Tuning(Result):
         """The loss curve: one row per setting that was scored."""
         import pandas as pd
 
-        tables = [
-            pd.DataFrame(
-                {"response": response, "lags": lags}
-                | {name: np.asarray(getattr(trials, name)) for name in (*CONTINUOUS, "loss")}
-            )
-            for (response, lags), trials in zip(self.forms, self.trials, strict=True)
-        ]
-        table = pd.concat(tables).dropna(subset="loss")
-        return table.sort_values(["response", "lags", *CONTINUOUS], ignore_index=True)
+        lengths = [len(trials.loss) for trials in self.trials]
+        responses, lags = (np.repeat(column, lengths) for column in zip(*self.forms, strict=True))
+        columns = {"response": responses, "lags": lags} | {
+            name: np.concatenate([getattr(trials, name) for trials in self.trials])
+            for name in (*CONTINUOUS, "loss")
+        }
+        # Sorting in pandas would take a tenth as long as a whole grid search.
+        order = np.lexsort([columns[name] for name in ("response", "lags", *CONTINUOUS)][::-1])
+        order = order[~np.isnan(columns["loss"][order])]
+        return pd.DataFrame({name: column[order] for name, column in columns.items()})
 
 
 def _search_space(over: Any, method: str) -> dict[str, Any]:
