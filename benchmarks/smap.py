@@ -183,6 +183,10 @@ JOBS = [
         "Large S-map fits",
         [
             Entry("T = 2,000, S = 5", partial(large_fit, 2000, 5)),
+            *(
+                Entry(f"T = 2,000, S = {n}", partial(large_fit, 2000, n))
+                for n in (2, 16, 17, 20, 100)
+            ),
             Entry("T = 20,000, S = 5", partial(large_fit, 20_000, 5)),
             Entry("T = 500, S = 50, ridge", partial(large_fit, 500, 50, penalty=0.05)),
             Entry(

@@ -30,7 +30,9 @@ def _chunk_size(points: int, program: Program, memory_mb: float) -> int:
     if jax.default_backend() == "cpu":
         size = min(size, _LARGEST_CPU_CHUNK)
     size = max(1, min(size, int(memory_mb * 2**20 / program.bytes_per_point / program.threads)))
-    return math.ceil(points / math.ceil(points / size))
+    # Whole rounds of chunks, so that no thread idles through the last.
+    rounds = math.ceil(points / (size * program.threads))
+    return math.ceil(points / (rounds * program.threads))
 
 
 def _varied(gradient: bool | str | Sequence[str], grid: Grid) -> tuple[str, ...]:
