@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from hypothesis import HealthCheck, settings
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and XLA's older code generator takes half as long.
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tracing makes many objects, and collecting after each module is enough.
+gc.set_threshold(200_000)
 
 settings.register_profile(
     "quick",
@@ -49,3 +52,4 @@ def release_compiled_programs():
     # Thousands of live executables would exhaust the process's memory mappings.
     yield
     jax.clear_caches()
+    gc.collect()
