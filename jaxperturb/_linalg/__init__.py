@@ -24,12 +24,12 @@ from .spectra import top_eigenvalue, top_eigenvector
 
 __all__ = [
     "COFACTOR_LIMIT",
-    "inverse_transpose",
     "after",
     "batch_first",
     "batch_last",
     "diagonal",
     "identity",
+    "inverse_transpose",
     "invert",
     "invert_positive",
     "largest",

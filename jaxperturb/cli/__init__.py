@@ -14,7 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    # Loading JAX makes a million long-lived objects; rescanning them would take seconds.
+    # Loading JAX makes many long-lived objects; rescanning them would take seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     # Imported only now, so that --help and usage errors do not wait for JAX.
