@@ -1,4 +1,5 @@
 import gc
+import importlib.metadata
 import os
 from pathlib import Path
 
@@ -8,7 +9,9 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and XLA's older code generator takes half as long.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Later releases abort on the flag.
+if importlib.metadata.version("jaxlib") == "0.10.2":
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Tracing makes many objects, and collecting after each module is enough.
 gc.set_threshold(200_000)
 
