@@ -1,6 +1,8 @@
 import gc
 import importlib.metadata
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,10 +10,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
-# Nearly all of the suite's time is compilation, and XLA's older code generator takes half as long.
-# Later releases abort on the flag.
-if importlib.metadata.version("jaxlib") == "0.10.2":
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Tracing makes many objects, and collecting after each module is enough.
 gc.set_threshold(200_000)
 
@@ -25,10 +23,44 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--default-compiler",
+        action="store_true",
+        help="compile as users do: no XLA flag, and all optimisations",
+    )
+
+
 def pytest_configure(config):
+    if config.getoption("--default-compiler"):
+        os.environ.pop("XLA_FLAGS", None)
+    elif importlib.metadata.version("jaxlib") == "0.10.2":
+        # Nearly all of the suite's time is compilation, and XLA's older code generator takes half
+        # as long. Later releases abort on the flag.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """XLA reads its flags once, so a test marked `default_compiler` may need its own process."""
+    config = pyfuncitem.config
+    altered = os.environ.get("XLA_FLAGS") or jax.config.values["jax_disable_most_optimizations"]
+    wanted = pyfuncitem.get_closest_marker("default_compiler")
+    if not (wanted and altered) or config.getoption("--default-compiler"):
+        return None
+    child = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "--default-compiler", pyfuncitem.nodeid],
+        cwd=config.rootpath,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    if child.returncode:
+        pytest.fail(child.stdout + child.stderr, pytrace=False)
+    return True
 
 
 @pytest.fixture(scope="session")
@@ -47,7 +79,10 @@ def compile_quickly(request):
     """Most tests run their programs too briefly to repay LLVM's optimisation."""
     runs_long = {"inference", "cli", "test_notebooks.py", "test_correlations.py", "test_ranking.py"}
     quick = not runs_long & {request.path.name, request.path.parent.name}
-    jax.config.update("jax_disable_most_optimizations", quick)
+    as_users_do = request.config.getoption("--default-compiler") or request.node.get_closest_marker(
+        "default_compiler"
+    )
+    jax.config.update("jax_disable_most_optimizations", quick and not as_users_do)
 
 
 @pytest.fixture(autouse=True, scope="module")
