@@ -4,15 +4,16 @@ import argparse
 import dataclasses
 import hashlib
 import importlib.metadata
+import io
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from .._support.errors import SolveError
+from .._support.paths import local_path
 from ..data.formats import FileFormat
 from ..data.reader import read_series
 from ..data.series import TimeSeries
@@ -20,6 +21,7 @@ from ..report.analysis import Options, analyze
 from ..report.figures import fit_figures, rates_figure
 from ..report.outputs import check_destination, file_contents, write_outputs
 from ..report.summary import summarize
+from .compile_cache import keeping_compiled_programs
 
 USER_ERRORS = (ValueError, SolveError, OSError, MemoryError)
 _READING = ("time", "species", "by", "covariates", "long", "absent", "duplicates", "max_gap")
@@ -31,14 +33,6 @@ def _configure_jax() -> None:
     # would abort the process, hence the version check.
     if importlib.metadata.version("jaxlib") == "0.10.2":
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxperturb"
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _fields(kind: Any, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -59,15 +53,19 @@ def _read(arguments: argparse.Namespace) -> tuple[TimeSeries, dict[str, Any]]:
     }
 
 
-def run(arguments: argparse.Namespace) -> None:
-    _configure_jax()
-    if arguments.command == "read":
-        series = _read(arguments)[0]
-        print(*series.notes, sep="\n", file=sys.stderr)
-        print(series.to_dataframe().to_csv(index=False), end="")
-        return
+def _print_table(arguments: argparse.Namespace) -> None:
+    series = _read(arguments)[0]
+    print(*series.notes, sep="\n", file=sys.stderr)
+    # Windows would give a redirected table a code page, which cannot hold every name.
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
+    print(series.to_dataframe().to_csv(index=False, lineterminator="\n"), end="")
+
+
+def _write_analysis(arguments: argparse.Namespace) -> None:
+    out = local_path(arguments.out, "--out")
     source, options = getattr(arguments, "file", None), Options(**_fields(Options, arguments))
-    check_destination(arguments.out, arguments.overwrite, source)
+    check_destination(out, arguments.overwrite, source)
     if source is None:
         from ..report.demo import run_demo
 
@@ -83,6 +81,15 @@ def run(arguments: argparse.Namespace) -> None:
         analysis.add_bounds()
     figures = drawing.result() | {"rates": rates_figure(analysis)}
     contents = file_contents(analysis, figures, provenance)
-    check_destination(arguments.out, arguments.overwrite, source)
-    written = write_outputs(contents, arguments.out)
-    print("", *summarize(analysis), "", f"Wrote to {arguments.out}: {', '.join(written)}", sep="\n")
+    check_destination(out, arguments.overwrite, source)
+    written = write_outputs(contents, out)
+    print("", *summarize(analysis), "", f"Wrote to {out}: {', '.join(written)}", sep="\n")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _configure_jax()
+    with keeping_compiled_programs():
+        if arguments.command == "read":
+            _print_table(arguments)
+        else:
+            _write_analysis(arguments)

@@ -1,5 +1,6 @@
 import hashlib
 import html.parser
+import io
 import json
 import os
 import subprocess
@@ -113,6 +114,34 @@ def test_the_librarys_warnings_reach_the_summary(run, survey):
 def test_mistakes_get_a_message_and_no_files(run, survey, tmp_path, flags, message):
     status, text = run("analyze", survey, *flags)
     assert status == 1 and message in text and not (tmp_path / "out").exists()
+
+
+def test_out_may_start_with_a_tilde_but_is_not_a_url(survey, tmp_path, monkeypatch, capsys):
+    for name in "HOME", "USERPROFILE":
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    arguments = ["analyze", str(survey), "--method", "smap", "--tau", "2", "--draws", "0"]
+    assert main([*arguments, "--out=s3://bucket/results"]) == 1
+    assert "--out must be a path on a local" in capsys.readouterr().err
+    assert main([*arguments, "--out=~/results"]) == 0
+    assert (tmp_path / "home/results/report.html").is_file()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["home", "survey.csv"]
+
+
+def test_a_table_redirected_on_windows_is_utf8_and_keeps_every_name(tmp_path, monkeypatch):
+    path, names = tmp_path / "survey.csv", ["Żubr α", "Żubr β", "鯉"]
+    table = pd.DataFrame(ricker_series(), columns=names).rename_axis("time")
+    table.to_csv(path)
+    out, err = (io.TextIOWrapper(io.BytesIO(), "cp1252", newline="\r\n") for _ in range(2))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "linesep", "\r\n")
+        patch.setattr(sys, "stdout", out)
+        patch.setattr(sys, "stderr", err)
+        assert main(["read", str(path)]) == 0
+    written, notes = out.detach().getvalue(), err.detach().getvalue()
+    assert written.startswith("time,Żubr α,Żubr β,鯉\n".encode()) and b"\r" not in written
+    assert_allclose(pd.read_csv(io.BytesIO(written))[names], table)
+    assert all(name in notes.decode("unicode_escape") for name in names)
 
 
 def test_help_does_not_load_jax():
