@@ -19,6 +19,9 @@ _MONTH_NAME = (
     r"(?:\d{1,2}(?:st|nd|rd|th)?,? +)?\d{2,4}(?:[ T,].*)?"
 )
 _MONTHS = {name.lower()[:3]: number for number, name in enumerate(calendar.month_abbr) if name}
+DAY = np.timedelta64(1, "D")
+# pandas 2 parses dates to nanoseconds, which reach no further.
+RANGE_HINT = " (years before 1678 or after 2261 need pandas 3)" * pd.__version__.startswith("2.")
 
 
 class Times(NamedTuple):
@@ -32,7 +35,7 @@ def looks_like_dates(text: pd.Series) -> bool:
     sample = text.head(200)
     dated = sample.str.fullmatch(f"{_YEAR_FIRST}|{_YEAR_LAST}|\\d{{1,2}}[-/]\\d{{4}}") | sample.map(
         lambda cell: bool(re.fullmatch(_MONTH_NAME, str(cell)))
-    )
+    ).astype(bool)
     # A decimal year such as 2001.5 is a number.
     return len(sample) > 0 and (dated & ~sample.str.fullmatch(r"\d+\.\d+")).mean() > 0.5
 
@@ -94,6 +97,7 @@ def parse_dates(table: Table, name: str, text: pd.Series) -> pd.Series:
     if dates.isna().any():
         raise DataError(
             f"{table.quote(text, dates.isna(), name)} is not a date; correct or remove that row"
+            + RANGE_HINT
         )
     return dates.dt.tz_localize(None)
 
@@ -104,6 +108,7 @@ def month_numbers(text: pd.Series) -> pd.Series:
 
 def from_dates(dates: pd.Series, source: str) -> Times:
     """Dates on the same day of each month, or of each year, count as even steps."""
+    dates = dates.dt.as_unit("us")  # A span of three centuries overflows in nanoseconds.
     timed = (dates != dates.dt.normalize()).any()
     labels = dates.dt.strftime("%Y-%m-%d %H:%M:%S" if timed else "%Y-%m-%d")
     first, day = dates.min(), dates.dt.day
@@ -115,5 +120,5 @@ def from_dates(dates: pd.Series, source: str) -> Times:
     if monthly:
         months = (dates.dt.year - first.year) * 12.0 + dates.dt.month - first.month
         return Times(months, "month", labels, f"{source}, in calendar months since {first:%Y-%m}")
-    days = (dates - first) / pd.Timedelta(days=1)
+    days = (dates - first) / DAY
     return Times(days, "day", labels, f"{source}, in days since {labels[dates.idxmin()]}")

@@ -8,7 +8,7 @@ import pandas as pd
 from .._support.errors import DataError
 from . import vocabulary
 from .cells import given_text, holds_numbers, is_typed, numbers
-from .dates import Times, from_dates, looks_like_dates, month_numbers, parse_dates
+from .dates import DAY, RANGE_HINT, Times, from_dates, looks_like_dates, month_numbers, parse_dates
 from .formats import listed, option
 from .tables import Table
 
@@ -41,7 +41,7 @@ def _from_one(table: Table, name: str) -> Times:
     source, column = f"the column {name!r}", table.cells[name]
     if pd.api.types.is_timedelta64_dtype(column):
         _require_filled(table, name, column.dropna().index)
-        return Times(column / pd.Timedelta(days=1), "day", None, f"{source}, in days")  # type: ignore
+        return Times(column / DAY, "day", None, f"{source}, in days")  # type: ignore
     if _holds_dates(table, name):
         return from_dates(parse_dates(table, name, _text(table, name)), source)
     if not holds_numbers(table, name):
@@ -87,7 +87,7 @@ def _from_parts(table: Table, names: Sequence[str]) -> Times:
     if bad.any():
         raise DataError(
             f"{source} do not give a four-digit year, a month and a day at {table.row_word} "
-            f"{bad.idxmax()}; correct it, or name other columns with {option('time')}"
+            f"{bad.idxmax()}; correct it, or name other columns with {option('time')}{RANGE_HINT}"
         )
     return from_dates(dates, source)
 

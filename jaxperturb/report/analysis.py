@@ -65,7 +65,7 @@ class Analysis:
 def _complete_pairs(series: TimeSeries) -> int:
     table = np.isfinite(np.hstack([series.values, series.covariates]))
     complete = table.all(1)
-    pairs = int((complete[:-1] & complete[1:] & np.asarray(series.linked)).sum())  # type: ignore
+    pairs = int((complete[:-1] & complete[1:] & np.asarray(series.linked)).sum())
     if pairs < max(table.shape[1] + 2, 6) and not complete.all():
         names, absent = series.species + series.covariate_names, (~table).sum(0)
         worst = [f"{names[i]} ({absent[i]} missing)" for i in np.argsort(-absent) if absent[i]]

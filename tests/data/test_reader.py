@@ -241,3 +241,9 @@ def test_a_dataframe_with_a_date_index():
     series = jp.TimeSeries.from_dataframe(frame)
     assert series.to_dataframe()["date"].tolist() == ["2020-01-01", "2020-02-01", "2020-03-01"]
     assert_array_equal(series.values, VALUES)
+
+
+def test_dates_that_span_more_than_three_centuries():
+    days = np.array(["1700-01-03", "1900-02-01", "2020-03-05"], "datetime64[D]")
+    series = jp.read_series(pd.DataFrame({"date": days.astype(str), "n": [1, 2, 4]}))
+    assert series.ts.tolist() == (days - days[0]).astype(float).tolist()
