@@ -52,12 +52,6 @@ def test_traced_values_hidden_in_a_closure(three_cores):
     assert jax.grad(total)(2.0) == 21 and jax.jit(total)(2.0) == 42
 
 
-def test_programs_that_could_deadlock_do_not_run_at_once():
-    one, batch = (jax.make_jaxpr(jnp.linalg.inv)(jnp.ones(s)).jaxpr for s in [(3, 3), (9, 3, 3)])
-    assert cores.can_share(one)
-    assert not cores.can_share(batch) and not cores.can_share(one, vmapped=True)
-
-
 def test_a_repeated_sweep_sees_what_changed_outside_its_function(three_cores):
     outside = {}
 

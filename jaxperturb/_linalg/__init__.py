@@ -5,11 +5,11 @@ contiguous vector and the arithmetic vectorises across the batch. Large matrices
 LAPACK instead.
 """
 
+from .._support.lapack import prevent_deadlock
 from .eigenvectors import leading_eigenpair
 from .exponential import scaled_expm
 from .inverse import COFACTOR_LIMIT, inverse_transpose, invert, invert_positive, solve_positive
 from .products import (
-    after,
     batch_first,
     batch_last,
     diagonal,
@@ -22,9 +22,10 @@ from .products import (
 )
 from .spectra import top_eigenvalue, top_eigenvector
 
+prevent_deadlock()
+
 __all__ = [
     "COFACTOR_LIMIT",
-    "after",
     "batch_first",
     "batch_last",
     "diagonal",

@@ -67,12 +67,3 @@ def normalize(a: Array, axes: int = 2) -> tuple[Array, Array]:
     factor = largest(jnp.abs(jax.lax.stop_gradient(a)), axes)
     factor = jnp.where(factor > jnp.finfo(a.dtype).tiny, factor, 1)
     return a * (1 / factor), jnp.log(factor)
-
-
-def after(first: Array, a: Array) -> Array:
-    """`a`, made to wait for `first`, so that LAPACK calls on the two cannot run at once.
-
-    In jaxlib 0.10 each batched call blocks a thread of the pool that it also queues work on, so on
-    two cores two of them can deadlock.
-    """
-    return a + 0 * jnp.nan_to_num(jax.lax.stop_gradient(first).real.ravel()[0])

@@ -11,14 +11,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr
 
 from .arrays import float_dtype, is_traced
 from .chunks import padded_rows
+from .lapack import prevent_deadlock
 
-_LAPACK = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 # About a millisecond of arithmetic, below which a thread is not worth starting.
 _LEAST_WORK = 500_000
+
+prevent_deadlock()
 
 
 def available() -> int:
@@ -27,18 +29,14 @@ def available() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def can_share(jaxpr: Jaxpr, vmapped: bool = False) -> bool:
-    """Whether copies of a program may run at once; for batched LAPACK, see `_linalg.after`."""
-    return not jaxpr.effects and all(
-        not (e.primitive in _LAPACK and (vmapped or e.invars[0].aval.ndim > 2))  # type: ignore
-        and all(can_share(inner, vmapped) for inner in jaxprs_in_params(e.params))
-        for e in jaxpr.eqns
-    )
+def can_share(jaxpr: Jaxpr) -> bool:
+    """Whether copies of a program may run at once. A callback may not be safe in threads."""
+    return not jaxpr.effects
 
 
 def _in_background(pool: ThreadPoolExecutor, function: Callable, items: Iterable) -> Iterator:
     # JAX's context managers do not reach other threads.
-    x64, device = float_dtype() == np.float64, jax.config.jax_default_device  # type: ignore
+    x64, device = float_dtype() == np.float64, jax.config.jax_default_device
 
     def run(item: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):

@@ -42,7 +42,6 @@ class Responses:
         slopes = np.zeros((*values.shape, values.shape[1]))
         like = eqx.filter_eval_shape(to_linearization, smap, self._series, slopes, values, values)
         like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-        # It must not run as well: two programs at once can deadlock in LAPACK.
         self._compiler.submit(self._metrics.lower(like).compile)  # type: ignore
 
     def of(self, lin: Linearization) -> tuple[GrowthRates, Sensitivity]:

@@ -128,7 +128,6 @@ def with_derivative(
 def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     slopes = with_derivative(*primals)
     _, damped, _, l1, projector = primals
-    damped = la.after(slopes, damped)
     _, gram_change, cross_change, l1_change, _ = tangents
     pull = cross_change - la.matmul(gram_change, slopes)
     if l1 is None:
