@@ -56,7 +56,8 @@ def as_float(value: Any, name: str = "the value") -> Array:
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError
-        host = np.asarray(value, float_dtype())
+        # A copy: on a CPU, JAX may share the memory of an array that its owner goes on to edit.
+        host = np.array(value, float_dtype())
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a real number or a rectangular array of them, got {value!r:.80}"

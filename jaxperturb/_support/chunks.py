@@ -15,7 +15,9 @@ Tree = TypeVar("Tree")
 def _on_this_device(budget: int) -> int:
     """`budget` is the number of floats that stays in a CPU core's cache. An accelerator has no such
     limit and needs far more work at once."""
-    return budget if jax.default_backend() == "cpu" else 512 * budget
+    device = jax.config.jax_default_device
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return budget if platform == "cpu" else 512 * budget
 
 
 def chunk_size(total: int, floats_each: int, budget: int, minimum: int = 1) -> int:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._support import checks
 from .._support.arrays import by_precision, known, nan_unless
 from .._support.errors import SolveError
+from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..dynamics.solver import Solver
@@ -104,7 +105,7 @@ def _assemble(model: LotkaVolterra, x0: Array | None) -> Assembly:
     )
     x, among = _rest_of(in_units, members)
     jacobian = jnp.nan_to_num(jnp.where(members, x, 1)[:, None] * among)
-    ok = run.ok & ~unsettled & (jnp.linalg.eigvals(jacobian).real.max() < 0)
+    ok = solved(run.ok & ~unsettled & (jnp.linalg.eigvals(jacobian).real.max() < 0))
     return Assembly(model, nan_unless(ok, _rest_of(model, members & ok)[0]), members & ok, ok)
 
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks, chunks
-from .._support.arrays import epsilon, floats_to_arrays, known, nan_unless, safe_sqrt
+from .._support.arrays import epsilon, known, nan_unless, safe_sqrt
 from .._support.errors import warn
+from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..dynamics.autodiff import Pass, Status, differentiable
@@ -149,9 +150,9 @@ def _solve(arguments: Any, run: Pass) -> tuple[Any, Status]:
 
 @eqx.filter_jit
 def _intensities(
-    model: Flow, rest: Rest, span: Array, solver: Solver, pulses: Array
+    field: Field, rest: Rest, span: Array, solver: Solver, pulses: Array
 ) -> tuple[Array, Array, Array, Array]:
-    field, (count, size) = Field.trace(model, rest.state), pulses.shape
+    count, size = pulses.shape
     usable = jnp.isfinite(pulses).all(1) & ((pulses == 0) | rest.present).all(1)
     z0 = jnp.where(usable, pulses.T, 0) / rest.unit[:, None]
 
@@ -162,7 +163,7 @@ def _intensities(
 
     width = chunks.chunk_size(count, size, _CHUNK_FLOATS)
     area, missed, total, ok = chunks.join(jax.lax.map(of_chunk, chunks.split(z0, width)), count)
-    ok &= usable
+    ok = usable & solved(ok | ~usable)
 
     def ratio(top: Array, bottom: Array) -> Array:
         return nan_unless(ok & (bottom > 0), top / jnp.where(bottom > 0, bottom, 1))
@@ -200,7 +201,7 @@ def response_intensity(
         raise ValueError(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
-    results = _intensities(floats_to_arrays(model), rest, tau, Solver(rtol=rtol), pulses)
+    results = _intensities(Field.trace(model, rest.state), rest, tau, Solver(rtol=rtol), pulses)
     if (ok := known(results[-1])) is not None and not ok.all():
         warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
     return ResponseIntensity(*results, species)

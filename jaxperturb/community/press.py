@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import as_float, floats_to_arrays, nan_unless
+from .._support.arrays import as_float, nan_unless
 from .._support.results import Result, tidy
+from .._support.tracing import Traced, trace_with
 from .._support.types import ArrayLike
 from ..models.base import Flow
 from ..models.lotka_volterra import LotkaVolterra
@@ -58,13 +59,15 @@ class PressResponse(Result):
         return tidy([{"species": self.species}], columns)
 
 
-@eqx.filter_jit
-def _press(model: Flow, rest: Rest, name: str, delta: Array, covariance: Array | None) -> tuple:
-    def rate(value: Array) -> Array:
-        return jnp.asarray(with_parameters(model, {name: value})(0.0, rest.state))
+def _rate_at(pressed: tuple[Flow, str], value: Array, state: Array) -> Array:
+    model, parameter = pressed
+    return jnp.asarray(with_parameters(model, {parameter: value})(0.0, state))
 
+
+@eqx.filter_jit
+def _press(rate: Traced, value: Array, rest: Rest, delta: Array, covariance: Array | None) -> tuple:
     size, unit = len(rest.state), rest.unit[:, None]
-    push = jax.jacfwd(rate)(as_float(parameter_named(model, name))).reshape(size, -1)
+    push = jax.jacfwd(lambda value: rate(value, rest.state))(value).reshape(size, -1)
     effects = -unit * jnp.linalg.solve(
         rest.relative, jnp.where(rest.defined[:, None], push, 0) / unit
     )
@@ -105,17 +108,16 @@ def parameter_press(
         covariance: The covariance of a random change, (P, P) for a parameter of P entries.
     """
     rest, species = checked_rest(model, x_star)
-    shape = as_float(parameter_named(model, parameter), parameter).shape
+    value = as_float(parameter_named(model, parameter), parameter)
     delta = checks.array(
-        _in_species_order(delta, species, "the change"), f"the change in {parameter}", shape
+        _in_species_order(delta, species, "the change"), f"the change in {parameter}", value.shape
     )
     if covariance is not None:
         covariance = checks.covariance(
             _in_species_order(covariance, species, "covariance"), "covariance", delta.size
         )
-    return PressResponse(
-        *_press(floats_to_arrays(model), rest, parameter, delta, covariance), species=species
-    )
+    rate = trace_with(_rate_at, (model, parameter), value, rest.state)
+    return PressResponse(*_press(rate, value, rest, delta, covariance), species=species)
 
 
 def press_response(

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import by_precision, epsilon, floats_to_arrays, known, number
+from .._support.arrays import as_float, by_precision, epsilon, known, number
+from .._support.failures import solved
 from ..dynamics.field import Field
 from ..models.base import Flow, check_model, species_of
 from .yields import check_lotka_volterra
@@ -43,12 +44,13 @@ def _relative(field: Field, state: Array, present: Array) -> tuple[Array, Array]
 
 
 @eqx.filter_jit
-def _examine(model: Any, state: Any) -> tuple[Rest, dict[str, Array]]:
+def _examine(field: Field, state: Array | tuple[Array, Array]) -> tuple[Rest, dict[str, Array]]:
+    """`state` is the equilibrium, or the r and A of a Lotka-Volterra model to find it from."""
     flat = jnp.array(False)
-    if state is None:
-        inverse, _, flat = la.invert(model.A)
-        state = -inverse @ model.r
-    field, present, faults = Field.trace(model, state), state > 0, {"negative": state < 0}
+    if isinstance(state, tuple):
+        inverse, _, flat = la.invert(state[1])
+        state = -inverse @ state[0]
+    present, faults = state > 0, {"negative": state < 0}
     if field.depends_on_time():
         raise ValueError("the model changes with time, so it has no equilibrium")
     drift, relative = _relative(field, state, present)
@@ -67,6 +69,7 @@ def _examine(model: Any, state: Any) -> tuple[Rest, dict[str, Array]]:
     ok = ~jnp.any(
         jnp.array([faults[n].any() for n in ("negative", "moving", "unstable", "singular")])
     )
+    ok = solved(ok)
     return Rest(state, present, jnp.where(ok, relative, -jnp.eye(len(state))), ok), faults
 
 
@@ -80,9 +83,11 @@ def checked_rest(model: Flow, x_star: Any) -> tuple[Rest, tuple[str, ...]]:
         if not hasattr(model, "A"):
             raise ValueError("x_star is needed for this model; find it with jp.equilibrium")
         check_lotka_volterra(model)  # type: ignore
+        r, A = as_float(model.r), as_float(model.A)  # type: ignore
+        rest, faults = _examine(Field.trace(model, r), (r, A))
     else:
         x_star = checks.array(x_star, "x_star", ["S"])
-    rest, faults = _examine(floats_to_arrays(model), x_star)
+        rest, faults = _examine(Field.trace(model, x_star), x_star)
     species = species_of(model, len(rest.state))
     if known(rest.ok) is None or rest.ok:
         return rest, species

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import floats_to_arrays, is_traced, known, nan_unless, number
+from .._support.arrays import epsilon, floats_to_arrays, is_traced, known, nan_unless, number
 from .._support.errors import SolveError, warn
+from .._support.failures import solved
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..linearization import Linearization
@@ -48,6 +50,8 @@ class Attractor(SeriesResult):
     ok: Bool[Array, ""]
     model: Model = eqx.field(repr=False)
     solver: Solver = eqx.field(repr=False)
+    # The model's value at each state, by which `measure` knows that it is still the same model.
+    motion: Float[Array, "N S"] = eqx.field(repr=False)
 
     def measure(self, metric: Callable[..., Any], tau: ArrayLike) -> Any:
         """Apply a metric to a pulse at each of the states, over the exact horizon `tau`.
@@ -64,6 +68,7 @@ class Attractor(SeriesResult):
         lin: Linearization = separate_windows(
             self.model, self.states, self.labels, tau, self.solver
         )
+        self._check_same_model(lin)
 
         def starts(node: Any) -> Any:
             if isinstance(node, Labels):
@@ -73,6 +78,18 @@ class Attractor(SeriesResult):
         return jax.tree.map(
             starts, metric(lin, steps=1), is_leaf=lambda node: isinstance(node, Labels)
         )
+
+    def _check_same_model(self, pairs: Linearization) -> None:
+        parts = (self.states, self.motion, pairs.motion, pairs.jacobians)
+        if is_traced(parts):
+            return
+        states, then, now, jacobians = map(np.asarray, parts)
+        size = np.abs(then) + np.einsum("nij,nj->ni", np.abs(jacobians[::2]), np.abs(states))
+        if (np.abs(now[::2] - then) > epsilon() ** 0.5 * size).any():
+            raise ValueError(
+                "this attractor is stale: something that its model reads, such as a global "
+                "variable, has changed since. Call jp.attractor again"
+            )
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per state and one column per species."""
@@ -91,7 +108,7 @@ def _no_gradient_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _find(
-    model: Model,
+    field: Field,
     x0: Array,
     transient: Array,
     forcing: Array | None,
@@ -99,7 +116,6 @@ def _find(
     samples: int,
     solver: Solver,
 ) -> tuple[Array, ...]:
-    field = Field.trace(model, x0)
     if field.depends_on_time() != (forcing is not None) or (
         forcing is not None and iterations is not None
     ):
@@ -121,10 +137,11 @@ def _find(
         ts = index % turn
         orbit, status = map_states(field, found.start, index[0], samples - 1, None, None)
         run, weights = orbit[ts.astype(int)], 1 / turn / jnp.ceil((samples - ts) / turn)
-    ok = found.ok & (found.at_rest | status.ok)
+    ok = solved(found.ok & (found.at_rest | status.ok))
     states = _no_gradient_if(irregular, jnp.where(found.at_rest, found.start, run))
     period = nan_unless(found.on_cycle, found.span)
-    return ts, nan_unless(ok, states), weights, found.at_rest, found.on_cycle, period, ok
+    motion = jax.vmap(jax.lax.stop_gradient(field))(*jax.lax.stop_gradient((ts, states)))
+    return ts, motion, nan_unless(ok, states), weights, found.at_rest, found.on_cycle, period, ok
 
 
 def attractor(
@@ -162,8 +179,11 @@ def attractor(
     iterations = whole_steps(model, transient, "transient")
     samples = checks.count(samples, "samples", LONGEST_MAP_CYCLE if iterations else 2)
     species, solver, model = species_of(model, len(x0)), as_solver(solver), floats_to_arrays(model)
-    ts, *fields = _find(model, x0, transient, forcing_period, iterations, samples, solver)
-    result = Attractor(*fields, model=model, solver=solver, labels=Labels(ts, species))
+    field = Field.trace(model, x0)
+    ts, motion, *fields = _find(field, x0, transient, forcing_period, iterations, samples, solver)
+    result = Attractor(
+        *fields, model=model, solver=solver, motion=motion, labels=Labels(ts, species)
+    )
     if known(result.ok) is not None:
         if not result.ok:
             raise SolveError(

@@ -10,18 +10,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import floats_to_arrays, known, nan_unless, safe_log
+from .._support.arrays import as_float, known, nan_unless, safe_log
 from .._support.errors import SolveError
-from .._support.results import Result, wide
+from .._support.failures import solved
+from .._support.results import Labels, Result, wide
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
-from ..models.base import Model, check_model
+from ..models.base import Model, check_model, species_of
 from .autodiff import differentiable
 from .field import Field
 from .shooting import moves, ranges, shoot
 from .solver import Solver, SolverLike, as_solver
 from .states import flow_states, map_states
-from .tangent import linearize
+from .tangent import from_start
 from .trajectory import whole_steps
 
 if TYPE_CHECKING:
@@ -79,9 +80,15 @@ def _floquet(window: Propagators, _: None) -> Array:
 
 @eqx.filter_jit
 def _orbit(
-    model: Model, guess: Array, period: Array, iterations: int | None, samples: int, solver: Solver
+    field: Field,
+    guess: Array,
+    period: Array,
+    iterations: int | None,
+    samples: int,
+    solver: Solver,
+    species: tuple[str, ...],
 ) -> PeriodicOrbit:
-    field, start, peak = Field.trace(model, guess), jnp.zeros(()), None
+    start, peak = jnp.zeros(()), None
     fixed, x0, span = jax.lax.stop_gradient((field, guess, period))
     if iterations is None:
         ts = span * jnp.linspace(0, 1, _SURVEY_SAMPLES)
@@ -100,9 +107,9 @@ def _orbit(
         if iterations is None
         else np.arange(iterations + 1)
     )
-    lin = linearize(model, x0, ts, solver=solver)
+    lin = from_start(field, x0, Labels(as_float(ts), species), solver)
     # An equilibrium also returns to itself after any time.
-    ok = found.converged & lin.ok & (True if peak is None else moves(lin.states))
+    ok = solved(found.converged & lin.ok & (True if peak is None else moves(lin.states)))
     whole = resolve_horizon(lin, None, len(ts) - 1, frozen=False, per_row=False)
     exponents = over_windows(_floquet, lin, whole)[0]
     states, jacobians = nan_unless(ok, (lin.states, lin.jacobians))
@@ -138,7 +145,8 @@ def periodic_orbit(
     checks.in_range(period, "period", strict=True)
     iterations = whole_steps(model, period, "period")
     samples = checks.count(samples, "samples", 2)
-    orbit = _orbit(floats_to_arrays(model), guess, period, iterations, samples, as_solver(solver))
+    species, field = species_of(model, len(guess)), Field.trace(model, guess)
+    orbit = _orbit(field, guess, period, iterations, samples, as_solver(solver), species)
     if known(orbit.ok) is not None and not orbit.ok:
         raise SolveError(
             "no isolated cycle was found: shooting failed, or it ended at an equilibrium. "

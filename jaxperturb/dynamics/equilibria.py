@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import by_precision, epsilon, floats_to_arrays, known, nan_unless, safe_log
+from .._support.arrays import by_precision, epsilon, known, nan_unless, safe_log
 from .._support.errors import SolveError
+from .._support.failures import solved
 from .._support.implicit import follow_root
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
@@ -105,7 +106,6 @@ def local_stability(jacobian: Array, discrete: bool) -> tuple[Array, Array, Arra
     """The sorted eigenvalues, the resilience and the reactivity."""
     eigenvalues = jnp.linalg.eigvals(jacobian)
     rates = safe_log(jnp.abs(eigenvalues)) if discrete else eigenvalues.real
-    jacobian = la.after(eigenvalues, jacobian)
     if discrete:
         reactivity = safe_log(la.top_eigenvalue(jacobian.T @ jacobian)) / 2
     else:
@@ -114,13 +114,14 @@ def local_stability(jacobian: Array, discrete: bool) -> tuple[Array, Array, Arra
 
 
 @eqx.filter_jit
-def _equilibrium(model: Model, guess: Array) -> tuple[Array, ...]:
-    field, discrete = Field.trace(model, guess), isinstance(model, Map)
+def _equilibrium(field: Field, guess: Array) -> tuple[Array, ...]:
+    discrete = field.discrete
     if field.depends_on_time():
         raise ValueError(
             "the model changes with time, so it has no equilibrium; see periodic_orbit"
         )
     state, ok = find_rest(field, guess, discrete)
+    ok = solved(ok)
     stand_in = jnp.diag(jnp.arange(1.0, len(guess) + 1))
     jacobian = jnp.where(ok, field.with_jacobian(jnp.zeros(()), state)[1], stand_in)
     return *nan_unless(ok, (state, jacobian, *local_stability(jacobian, discrete))), ok
@@ -138,7 +139,7 @@ def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
     check_model(model)
     guess = checks.array(guess, "guess", ["S"])
     species = species_of(model, len(guess))
-    *fields, ok = _equilibrium(floats_to_arrays(model), guess)
+    *fields, ok = _equilibrium(Field.trace(model, guess), guess)
     if known(ok) is not None and not ok:
         raise SolveError(
             "no isolated equilibrium was found from this guess: Newton's method did not converge, "

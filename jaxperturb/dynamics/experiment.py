@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks, chunks, cores
-from .._support.arrays import as_float, epsilon, floats_to_arrays, known, nan_unless
+from .._support.arrays import as_float, epsilon, known, nan_unless
 from .._support.errors import warn
 from .._support.results import Axis, Labels
 from ..linearization import Horizon
@@ -35,6 +35,8 @@ class Outcome(NamedTuple):
     deviation: Float[Array, "H S m"]
     growth_rate: Float[Array, "H m"]
     ok: Bool[Array, " m"]
+    # False where a state and a pulse were given, and yet the solve failed.
+    sound: Bool[Array, " m"]
 
 
 def _length(vectors: Array) -> Array:
@@ -45,7 +47,7 @@ def _length(vectors: Array) -> Array:
 
 
 class Experiment(eqx.Module):
-    model: Model
+    field: Field
     states: Float[Array, "n S"]
     ts: Float[Array, " n"]
     horizon: Horizon
@@ -68,7 +70,7 @@ class Experiment(eqx.Module):
         self, function: Callable[[Callable, Array, Any], Any], count: int, extra: Any
     ) -> Any:
         """Stack `function(run, state, extra[i])`, where `run(pulses (S, m))` gives an `Outcome`."""
-        field, (rows, size) = Field.trace(self.model, self.states[0]), self.states.shape
+        field, (rows, size) = self.field, self.states.shape
         taus = jnp.broadcast_to(
             jnp.asarray(self.horizon.flat()).T, (rows, int(np.prod(self.horizon.shape)))
         )
@@ -108,7 +110,8 @@ class Experiment(eqx.Module):
         )
         resolved = la.largest(jnp.abs(by_species)) > la.largest(noise)
         baseline = nan_unless(alive[0] & usable, baseline[..., 0])
-        return Outcome(baseline, initial, deviation, nan_unless(resolved, rates), ok)
+        sound = ok | ~usable | jnp.isnan(pulses).any(0)
+        return Outcome(baseline, initial, deviation, nan_unless(resolved, rates), ok, sound)
 
 
 @eqx.filter_jit
@@ -148,10 +151,9 @@ def prepare(
             raise ValueError("tau is empty; give at least one horizon")
     iterations = whole_steps(model, tau, "tau")
     horizon = Horizon(tau, "tau", False, per_row)
-    experiment = Experiment(
-        floats_to_arrays(model), states, ts, horizon, as_solver(solver), iterations
-    )
-    return experiment, Labels(ts, species_of(model, states.shape[1], species))
+    labels = Labels(ts, species_of(model, states.shape[1], species))
+    field = Field.trace(model, states)
+    return Experiment(field, states, ts, horizon, as_solver(solver), iterations), labels
 
 
 def state_axis(labels: Labels) -> Axis:

@@ -1,39 +1,42 @@
-"""A model traced once into a form that every solver can share."""
+"""A model traced into a form that every solver can share."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from .._support.arrays import by_precision
-from ..models.base import Model
+from .._support.tracing import Traced, trace_with
+from ..models.base import Map, Model
+
+
+def _evaluate(model: Model, t: Array, x: Array) -> Array:
+    result = jnp.asarray(model(t, x), x.dtype)
+    if result.shape != x.shape:
+        raise ValueError(
+            f"{type(model).__name__} returned shape {result.shape} for a state of shape "
+            f"{x.shape}; it must return one value per species"
+        )
+    return result
 
 
 class Field(eqx.Module):
-    """f(t, x) with all that it depends on, values caught in closures too, as explicit arrays."""
+    """f(t, x) with all that it depends on as explicit arrays.
 
-    constants: list[Array]
-    jaxpr: Jaxpr = eqx.field(static=True)
+    Compiled kernels take this and never the model, so that they see every edit to what it reads.
+    """
+
+    function: Traced
+    discrete: bool = eqx.field(static=True)
 
     @classmethod
-    def trace(cls, model: Model, like: Float[Array, " S"]) -> "Field":
-        def call(t: Array, x: Array) -> Array:
-            result = jnp.asarray(model(t, x), x.dtype)
-            if result.shape != x.shape:
-                raise ValueError(
-                    f"{type(model).__name__} returned shape {result.shape} for a state of shape "
-                    f"{x.shape}; it must return one value per species"
-                )
-            return result
-
-        closed = jax.make_jaxpr(call)(jnp.zeros((), like.dtype), like)
-        return cls([jnp.asarray(value) for value in closed.consts], closed.jaxpr)
+    def trace(cls, model: Model, states: Float[Array, "... S"]) -> "Field":
+        t, x = (jax.ShapeDtypeStruct(shape, states.dtype) for shape in [(), states.shape[-1:]])
+        return cls(trace_with(_evaluate, model, t, x), isinstance(model, Map))
 
     def __call__(self, t: Array, x: Float[Array, " S"]) -> Float[Array, " S"]:
-        closed = ClosedJaxpr(self.jaxpr, self.constants)
-        return jaxpr_as_fun(closed)(jnp.asarray(t, x.dtype), x)[0]
+        return self.function(jnp.asarray(t, x.dtype), x)
 
     def with_jacobian(
         self, t: Array, x: Float[Array, " S"]
@@ -58,4 +61,4 @@ class Field(eqx.Module):
         return jnp.where(proportional, by_precision(1e-280, 1e-28), 1e-3 * size)
 
     def depends_on_time(self) -> bool:
-        return dce_jaxpr(self.jaxpr, [True])[1][0]
+        return dce_jaxpr(self.function.operations.jaxpr, [True])[1][-2]

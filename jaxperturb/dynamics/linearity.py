@@ -11,13 +11,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._support import checks
 from .._support.arrays import by_precision, nan_unless
+from .._support.failures import solved
 from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
 from ..models.base import Model
+from .autodiff import differentiable
 from .experiment import Experiment, prepare, state_axis
 from .response import respond
 from .solver import SolverLike
-from .trajectory import simulate
+from .states import flow_states, map_states
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,22 +66,26 @@ def _measure(
     lengths = jnp.linalg.norm(experiment.states, axis=1, keepdims=True)
     sizes = jnp.where(lengths > 0, lengths, 1) * np.logspace(by_precision(-6, -3), 0, _SIZES)
     pulses = sizes[:, :, None, None] * directions
-    final, baseline, *_ = respond(experiment, pulses.reshape(rows, -1, size))
+    final, baseline, *_ = respond(experiment, pulses.reshape(rows, -1, size), may_fail=True)
     actual = (final - baseline[:, None]).reshape(pulses.shape)
 
     def end(state: Array, start: Array) -> Array:
         iterations, tau = experiment.iterations, experiment.horizon.values
-        offsets = jnp.append(0, tau) if iterations is None else jnp.arange(iterations + 1.0)
-        run = simulate(experiment.model, state, start + offsets, solver=experiment.solver)
-        return run.states[-1]
+        if iterations is None:
+            arguments = experiment.field, state, start + jnp.append(0, tau), experiment.solver
+            states, status = differentiable(arguments, solve=flow_states)
+        else:
+            states, status = map_states(experiment.field, state, start, iterations, None, None)
+        return nan_unless(status.ok, states[-1])
 
     propagators = jax.vmap(jax.jacfwd(end))(experiment.states, experiment.ts)
     predicted = jnp.einsum("nij,nkdj->nkdi", propagators, pulses)
     errors = jnp.linalg.norm(actual - predicted, axis=-1) / jnp.linalg.norm(predicted, axis=-1)
     errors = jnp.quantile(jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.5, -1, method="higher")
     limit = jax.vmap(_first_crossing, (0, 0, None))(sizes, errors, tolerance)
-    solved = jnp.isfinite(baseline).all(1)
-    return nan_unless(solved, limit), sizes, nan_unless(solved[:, None], errors)
+    given = jnp.isfinite(experiment.states).all(1)
+    ok = given & solved(jnp.isfinite(baseline).all(1) | ~given)
+    return nan_unless(ok, limit), sizes, nan_unless(ok[:, None], errors)
 
 
 def linear_range(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._support import checks, chunks
 from .._support.arrays import nan_unless
+from .._support.failures import solved
 from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
@@ -59,19 +60,18 @@ class PulseResponse(HorizonResult):
 
 
 @eqx.filter_jit
-def respond(experiment: Experiment, pulses: Float[Array, "n m S"]) -> tuple[Array, ...]:
+def respond(
+    experiment: Experiment, pulses: Float[Array, "n m S"], may_fail: bool = False
+) -> tuple[Array, ...]:
     count, size = pulses.shape[1:]
     width, shape = experiment.width(count), experiment.horizon.shape
 
     def of_state(run: Callable, _: Array, pulses: Array) -> Any:
         def of_chunk(pulses: Array) -> Any:
             outcome = run(pulses)
+            ok = outcome.ok if may_fail else outcome.ok & solved(outcome.sound)
             final = jnp.nan_to_num(outcome.baseline)[..., None] + outcome.deviation
-            return outcome.baseline, (
-                nan_unless(outcome.ok, final),
-                outcome.growth_rate,
-                outcome.ok,
-            )
+            return outcome.baseline, (*nan_unless(ok, (final, outcome.growth_rate)), ok)
 
         baselines, results = jax.lax.map(of_chunk, chunks.split(pulses.T, width))
         final, rates, ok = chunks.join(results, count)

@@ -8,6 +8,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._support.arrays import number
+from .._support.keys import key_from_words
 from .autodiff import Pass, Status
 from .field import Field
 from .solver import (
@@ -129,7 +130,7 @@ def noisy_flow_states(arguments: Any, run: Pass) -> tuple[Float[Array, "T S"], S
         # A power of two, so that a small change of parameters leaves the noise path alone.
         wanted = _KICKS_PER_TIME_SCALE * pace * jax.lax.stop_gradient(span)
         kicks = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(wanted, 4, 2.0**24))))
-        key, duration = jr.fold_in(jr.wrap_key_data(key_data), index), span / kicks
+        key, duration = jr.fold_in(key_from_words(key_data), index), span / kicks
 
         def substep(state: Any) -> Any:
             done, (x, step, ok) = state

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._support import checks, chunks
 from .._support.arrays import floats_to_arrays, known, nan_unless, number
 from .._support.errors import warn
+from .._support.failures import solved
 from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
@@ -92,7 +93,7 @@ def _summarize(
         def add_chunk(sums: dict, inputs: Any) -> tuple[dict, Any]:
             pulses, wanted = inputs
             outcome = run(pulses if sampler is None else sampler.at_state(state, width, pulses).T)
-            counted = outcome.ok & wanted
+            counted = outcome.ok & wanted & solved(outcome.sound | ~wanted)
             moved = counted & (outcome.initial != 0).any(0)
             unresolved = (moved & jnp.isnan(outcome.growth_rate)).any(-1)
             rates = nan_unless(moved, outcome.growth_rate)
@@ -105,7 +106,7 @@ def _summarize(
             "products": (horizons, size, size),
             "initial": (size,),
         }
-        empty = {name: jnp.zeros(shape) for name, shape in shapes.items()}
+        empty = {name: jnp.zeros(sizes) for name, sizes in shapes.items()}
         sums, (rates, unresolved) = jax.lax.scan(add_chunk, empty, (parts, wanted))
         rates = jnp.nanquantile(chunks.join(rates, count), quantiles, axis=-1).T
         squares = jnp.diagonal(sums["products"], 0, -2, -1) + sums["count"] * sums["mean"] ** 2

@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import floats_to_arrays, is_traced, known, nan_unless
+from .._support.arrays import is_traced, known, nan_unless
 from .._support.errors import warn
+from .._support.failures import solved
 from .._support.results import Labels
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
@@ -30,7 +31,8 @@ _MOST_AMPLIFICATION = 1e6
 
 def _package(field: Field, ts: Array, states: Array, steps: Propagators, status: Status) -> Any:
     motion, jacobians = jax.vmap(field.with_jacobian)(ts, states)
-    return steps.only_where(status.ok), nan_unless(status.ok, (states, jacobians, motion)), status
+    ok = solved(status.ok)
+    return steps.only_where(ok), nan_unless(ok, (states, jacobians, motion)), status
 
 
 def _map_steps(field: Field, ts: Array, states: Array) -> Propagators:
@@ -55,8 +57,7 @@ def _flow_from_start(arguments: Any) -> tuple[Array, Propagators, Status]:
 
 
 @eqx.filter_jit
-def _from_start(model: Model, x0: Array, ts: Array, solver: Solver, counts: Any, last: int) -> Any:
-    field = Field.trace(model, x0)
+def _from_start(field: Field, x0: Array, ts: Array, solver: Solver, counts: Any, last: int) -> Any:
     if counts is None:
         flow = forward_if_few((field, x0, ts, solver), function=_flow_from_start)
         return _package(field, ts, *flow)
@@ -69,11 +70,11 @@ def _from_start(model: Model, x0: Array, ts: Array, solver: Solver, counts: Any,
 
 
 @eqx.filter_jit
-def _from_states(model: Model, states: Array, ts: Array, linked: Array, solver: Solver) -> Any:
+def _from_states(field: Field, states: Array, ts: Array, linked: Array, solver: Solver) -> Any:
     present = jnp.isfinite(states).all(1)
     states = jnp.where(present[:, None], states, states[jnp.argmax(present)])
-    field, valid = Field.trace(model, states[0]), linked & present[:-1]
-    if isinstance(model, Map):
+    valid = linked & present[:-1]
+    if field.discrete:
         valid &= jnp.abs(jnp.diff(ts) - 1) <= 1e-4
         steps, ok = _map_steps(field, ts, states).only_where(valid), jnp.array(True)
     else:
@@ -83,10 +84,10 @@ def _from_states(model: Model, states: Array, ts: Array, linked: Array, solver: 
     return steps, (states, nan_unless(present[:, None, None], jacobians), motion), status
 
 
-def _assemble(model: Model, parts: Any, labels: Labels, spacing: float | None) -> Linearization:
+def _assemble(field: Field, parts: Any, labels: Labels, spacing: float | None) -> Linearization:
     steps, (states, jacobians, motion), status = parts
     raise_if_failed(status, labels.ts)
-    discrete = isinstance(model, Map)
+    discrete = field.discrete
     return Linearization(
         steps,
         states,
@@ -126,12 +127,17 @@ def linearize(
     check_model(model)
     x0, ts = checks.array(x0, "x0", ["S"]), checks.times(ts)
     labels = Labels(ts, species_of(model, len(x0), species))
-    counts = iteration_counts(model, ts)
-    last = 0 if counts is None else int(counts[-1])
-    parts = _from_start(floats_to_arrays(model), x0, ts, as_solver(solver), counts, last)
-    lin = _assemble(model, parts, labels, even_spacing(ts))
+    lin = from_start(Field.trace(model, x0), x0, labels, as_solver(solver))
     _warn_if_chaotic(lin)
     return lin
+
+
+def from_start(field: Field, x0: Array, labels: Labels, solver: Solver) -> Linearization:
+    """`linearize` for arguments that have been checked."""
+    counts = iteration_counts(labels.ts) if field.discrete else None
+    last = 0 if counts is None else int(counts[-1])
+    parts = _from_start(field, x0, labels.ts, solver, counts, last)
+    return _assemble(field, parts, labels, even_spacing(labels.ts))
 
 
 def linearize_along(
@@ -155,7 +161,8 @@ def linearize_along(
     """
     check_model(model)
     ts = checks.times(ts)
-    iteration_counts(model, ts)
+    if isinstance(model, Map):
+        iteration_counts(ts)  # Refuses times that a map cannot have.
     states = checks.array(states, "states", [len(ts), "S"], allow_nan=True)
     labels = Labels(ts, species_of(model, states.shape[1], species))
     spacing = 1.0 if isinstance(model, Map) else even_spacing(ts)
@@ -172,17 +179,17 @@ def along_rows(
     solver: Solver,
 ) -> Linearization:
     """`linearize_along` for rows of which only the `linked` ones lead to the next."""
-    parts = _from_states(floats_to_arrays(model), states, labels.ts, linked, solver)
-    return _assemble(model, parts, labels, spacing)
+    field = Field.trace(model, states)
+    parts = _from_states(field, states, labels.ts, linked, solver)
+    return _assemble(field, parts, labels, spacing)
 
 
 @eqx.filter_jit
 def _pairs(
-    model: Model, states: Array, ts: Array, tau: Array, iterations: int | None, solver: Solver
+    field: Field, states: Array, ts: Array, tau: Array, iterations: int | None, solver: Solver
 ) -> Any:
     present = jnp.isfinite(states).all()
     states, spans = jnp.where(present, states, 1), jnp.full_like(ts, tau)
-    field = Field.trace(model, states[0])
     if iterations is None:
         steps, ends, ok = flow_propagators(
             field, states, ts, spans, jnp.full(len(ts), present), solver
@@ -192,7 +199,7 @@ def _pairs(
         def one(x: Array, t: Array) -> Any:
             counts = jnp.array([0, iterations])
             steps, (orbit, _, _), status = _from_start(
-                model, x, t + counts.astype(t.dtype), solver, counts, iterations
+                field, x, t + counts.astype(t.dtype), solver, counts, iterations
             )
             return steps.take(0), orbit[1], status.ok
 
@@ -213,8 +220,9 @@ def separate_windows(
 ) -> Linearization:
     """Two rows per state: itself, and where it is `tau` later. No step joins the pairs."""
     iterations = whole_steps(model, tau, "tau")
-    ts, parts = _pairs(model, states, labels.ts, tau, iterations, solver)
-    return _assemble(model, parts, Labels(ts, labels.species), None)
+    field = Field.trace(model, states)
+    ts, parts = _pairs(field, states, labels.ts, tau, iterations, solver)
+    return _assemble(field, parts, Labels(ts, labels.species), None)
 
 
 def _warn_if_chaotic(lin: Linearization) -> None:

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._support import checks
-from .._support.arrays import as_float, floats_to_arrays, known, nan_unless
+from .._support.arrays import as_float, known, nan_unless
 from .._support.errors import SolveError
+from .._support.failures import solved
+from .._support.keys import key_to_words
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..models.base import Map, Model, check_model, species_of
@@ -40,10 +41,8 @@ class Trajectory(SeriesResult):
         return wide([self.labels.rows()], self.species, self.states)
 
 
-def iteration_counts(model: Model, ts: Array) -> np.ndarray | None:
-    """For a map, the iterations from the first time to each time; None for a flow."""
-    if not isinstance(model, Map):
-        return None
+def iteration_counts(ts: Array) -> np.ndarray:
+    """A map's iterations from the first time to each time."""
     host = known(ts)
     if host is None:
         return np.arange(len(ts))
@@ -92,18 +91,17 @@ def raise_if_failed(status: Status, ts: Array) -> None:
 
 @eqx.filter_jit
 def _simulate(
-    model: Model, x0: Array, ts: Array, solver: Solver, counts: Any, last: int, noise: Any, key: Any
+    field: Field, x0: Array, ts: Array, solver: Solver, counts: Any, last: int, noise: Any, key: Any
 ) -> tuple[Array, Status]:
-    field = Field.trace(model, x0)
     if counts is not None:
         orbit, status = map_orbit(field, x0, ts, counts, last, noise, key)
         states = orbit[counts]
     elif noise is None:
         states, status = differentiable((field, x0, ts, solver), solve=flow_states)
     else:
-        arguments = (field, x0, ts, solver, noise, jr.key_data(key))
+        arguments = (field, x0, ts, solver, noise, key_to_words(key))
         states, status = differentiable(arguments, solve=noisy_flow_states)
-    return nan_unless(status.ok, states), status
+    return nan_unless(solved(status.ok), states), status
 
 
 def simulate(
@@ -139,10 +137,10 @@ def simulate(
     if noise is not None:
         noise = as_float(noise, "noise")
         checks.in_range(checks.array(noise, "noise", [len(x0)] if noise.ndim else []), "noise")
-    counts = iteration_counts(model, ts)
+    counts = iteration_counts(ts) if isinstance(model, Map) else None
     last = 0 if counts is None else int(counts[-1])
     states, status = _simulate(
-        floats_to_arrays(model), x0, ts, as_solver(solver), counts, last, noise, key
+        Field.trace(model, x0), x0, ts, as_solver(solver), counts, last, noise, key
     )
     raise_if_failed(status, ts)
     return Trajectory(states, status.ok, labels=labels)

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._support import checks
 from .._support.arrays import constant, is_traced
 from .._support.results import Result
+from .._support.tracing import Traced, trace
 from ..linearization import Linearization
 
 if TYPE_CHECKING:
@@ -47,8 +48,18 @@ class Interval(Result):
 
 
 @eqx.filter_jit
-def _for_each(metric: Callable[[Linearization], Any], ensemble: Linearization) -> Any:
-    return jax.lax.map(metric, ensemble)
+def _for_each(metric: Traced, ensemble: Linearization) -> PyTree:
+    return jax.lax.map(lambda lin: metric(lin), ensemble)
+
+
+def measure_each(metric: Callable[[Linearization], PyTree], ensemble: Linearization) -> PyTree:
+    """The metric of every member, stacked along a first axis."""
+    member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), ensemble)
+    traced = trace(metric, member, differentiable=False)
+    if is_traced((traced, ensemble)):
+        # It may be differentiated, and a kept program could hold a stale derivative rule.
+        return jax.lax.map(lambda lin: traced(lin), ensemble)
+    return _for_each(traced, ensemble)
 
 
 def _bounds(draws: Array, level: float) -> tuple[Array, ...]:
@@ -91,4 +102,4 @@ def intervals(
     checks.in_range(level, "level", 0, 1, strict=True)
     if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
         raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
-    return interval_of(_for_each(metric, ensemble), level)
+    return interval_of(measure_each(metric, ensemble), level)

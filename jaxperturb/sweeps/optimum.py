@@ -14,6 +14,7 @@ from .._support import checks
 from .._support.arrays import as_float, by_precision, known, nan_unless
 from .._support.descent import bounded, descend, unbounded
 from .._support.errors import SolveError, warn
+from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 
@@ -111,7 +112,9 @@ def minimize(
         )
     if known(path.converged) is not None and not path.converged:
         warn(f"the search did not converge in {max_steps} steps; raise max_steps")
-    return Optimum(unravel(bounded(path.best, low, high)), path.value, path.converged, path.values)
+    return Optimum(
+        unravel(bounded(path.best, low, high)), path.value, solved(path.converged), path.values
+    )
 
 
 def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) -> Threshold:
@@ -152,4 +155,4 @@ def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) 
     ok = bracketed & jnp.isfinite(rising(around[0], None) + rising(around[1], None))
     if known(ok) is not None and not ok:
         raise SolveError("fn returned NaN between low and high; narrow the range")
-    return Threshold(nan_unless(ok, low + search.value * (high - low)), ok)
+    return Threshold(nan_unless(solved(ok), low + search.value * (high - low)), ok)

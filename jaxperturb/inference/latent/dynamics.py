@@ -12,7 +12,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..._support.arrays import as_float
+from ..._support.arrays import as_float, float_dtype, floats_to_arrays
+from ..._support.fingerprints import fingerprint
 from ...models.base import Flow
 from ...models.naming import parameter_named, with_parameters
 from .community_flow import CommunityFlow
@@ -68,9 +69,21 @@ class Flexible(Dynamics):
 
 class Mechanistic(Dynamics):
     names: tuple[str, ...] = eqx.field(static=True)
+    # Compiled programs are found by this too, so that an edit to what the model reads is seen.
+    equations: str = eqx.field(static=True)
+    double: bool = eqx.field(static=True)
+
+    def __init__(self, model: Flow, names: Sequence[str], size: int) -> None:
+        self.model, self.names, self.double = model, tuple(names), float_dtype() == np.float64
+        arrays, others = eqx.partition(floats_to_arrays(model), eqx.is_array)
+
+        def slopes(arrays: Flow, t: Array, x: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: eqx.combine(arrays, others)(t, x), (x,), (x,))
+
+        self.equations = fingerprint(slopes, arrays, as_float(0.0), as_float(np.ones(size)))
 
     @classmethod
-    def of(cls, model: Flow, names: Sequence[str]) -> tuple["Mechanistic", Prior]:
+    def of(cls, model: Flow, names: Sequence[str], size: int) -> tuple["Mechanistic", Prior]:
         count = sum(np.size(parameter_named(model, name)) for name in names)
         prior = Prior(
             np.zeros(count, int),
@@ -79,7 +92,7 @@ class Mechanistic(Dynamics):
             np.array([False]),
             np.array([False]),
         )
-        return cls(model, tuple(names)), prior
+        return cls(model, names, size), prior
 
     def at(self, unknowns: Array) -> Flow:
         """A positive number stays positive. Anything else moves in units of its array's size."""

@@ -23,7 +23,7 @@ from ...linearization import Linearization
 from ...models.base import Flow
 from ...models.forcing import Interpolated
 from ..skill import ForecastSkill, first_held_out_row, forecast_skill
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Mechanistic
 from .evidence import Outcome, Problem
 from .filtering import one_step_forecasts
 from .problem import filled
@@ -78,8 +78,21 @@ class Workings:
             self.problem.dynamics, unknowns, None if several else self._covariates(self.series.ts)
         )
 
+    def check_same_model(self) -> None:
+        then = self.problem.dynamics
+        if isinstance(then, Mechanistic):
+            # The same equations are another program in another precision.
+            with jax.enable_x64(then.double):
+                now = Mechanistic(then.model, then.names, len(self.series.species))
+            if now.equations != then.equations:
+                raise ValueError(
+                    "this fit is stale: something that its model reads, such as a global variable, "
+                    "has changed since. Fit again"
+                )
+
     def linearize(self, unknowns: Array, logs: Array) -> Linearization:
         """For one estimate, or for a stack of draws."""
+        self.check_same_model()
         series, clock = self.series, self.series.ts
         if series.covariate_names:
             # Replicates laid end to end, so that one table can hold the covariates of all.
@@ -158,6 +171,7 @@ class LatentFit(SeriesResult):
         Each held-out row updates the dynamics once it has been forecast. So this compares with
         `SMapFit.skill("leave_future_out")`. It costs a second fit.
         """
+        self.workings.check_same_model()
         series = self.workings.series
         ts = np.asarray(series.ts)
         start = float(np.sort(ts)[first_held_out_row(series)])

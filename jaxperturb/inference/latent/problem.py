@@ -63,7 +63,7 @@ def make_problem(series: TimeSeries, model: Flow | None, names: Sequence[str]) -
     logs = filled(series, np.log(np.maximum(values, observations.knees[0] / 2)))
     changes = np.diff(logs, axis=0)[linked]
     if model is not None:
-        dynamics, prior = Mechanistic.of(model, names)
+        dynamics, prior = Mechanistic.of(model, names, values.shape[1])
     elif values.shape[1] > MOST_SPECIES:
         raise DataError(
             f"LatentODE learns at most {MOST_SPECIES} species; pick some, or use the S-map"
