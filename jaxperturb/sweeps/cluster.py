@@ -1,53 +1,59 @@
 """Chunks on a Dask cluster. Dask does the scheduling, and reruns the work of a lost worker."""
 
-import functools
 import itertools
-import pickle
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax
-import numpy as np
+from .program import Chunk, Program, Rows
+from .shipping import Shipment, Worker, pack, run_shipment
 
-from .program import Program
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _QUEUED_PER_THREAD = 4
 _LEAST_QUEUED = 256
 
 
-@functools.lru_cache(maxsize=2)
-def _program(recipe: bytes, _x64: bool) -> Program:
-    return Program(*pickle.loads(recipe))
+def _run_chunk(chunk: Chunk, *shipments: Shipment) -> Rows | Worker:
+    """A worker for whose kind nothing was packed answers with its kind, and is asked again."""
+    here = Worker.here()
+    return next((run_shipment(s, chunk) for s in shipments if s.worker == here), here)
 
 
-def _run_chunk(recipe: bytes, x64: bool, points: dict, index: np.ndarray, size: int) -> dict:
-    # The recipe stays pickled until now, or its float64 arrays would be rounded on arrival.
-    with jax.enable_x64(x64):
-        return _program(recipe, x64)(points, index, size)
+def _held(shipment: Shipment) -> Shipment:
+    return shipment
 
 
 def run_on_cluster(
-    client: Any, recipe: tuple, chunks: Iterable[tuple[int, dict, np.ndarray]], size: int
-) -> Iterator[tuple[int, dict]]:
-    """Yield each chunk's number and results as it finishes. `recipe` is `Program`'s arguments."""
-    import cloudpickle
+    client: "Client", program: Program, chunks: Iterable[Chunk], size: int
+) -> Iterator[tuple[int, Rows]]:
+    """Yield each chunk's number and results as it finishes."""
     from distributed import as_completed
 
-    # A task rather than scattered data, which would be lost with the worker that held it.
-    shared = client.submit(bytes, cloudpickle.dumps(recipe), pure=False)
-    x64, waiting, numbers = bool(jax.config.jax_enable_x64), iter(chunks), {}  # type: ignore
-    running = as_completed(loop=client.loop)
+    waiting, running = iter(chunks), as_completed(loop=client.loop)
+    shipments: dict[Worker, Future] = {}
+    pending: dict[Future, Chunk] = {}
 
-    def submit(count: int) -> None:
-        for number, points, index in itertools.islice(waiting, count):
-            future = client.submit(_run_chunk, shared, x64, points, index, size, pure=False)
-            numbers[future] = number
+    def submit(chunks: Iterable[Chunk]) -> None:
+        for chunk in chunks:
+            future = client.submit(_run_chunk, chunk, *shipments.values(), pure=False)
+            pending[future] = chunk
             running.add(future)
 
+    queued = max(_LEAST_QUEUED, _QUEUED_PER_THREAD * sum(client.nthreads().values()))  # type: ignore
     try:
-        submit(max(_LEAST_QUEUED, _QUEUED_PER_THREAD * sum(client.nthreads().values())))
+        # Nothing is packed yet, so the first chunk finds out what the workers are.
+        submit(itertools.islice(waiting, 1))
         for future in running:
-            yield numbers.pop(future), future.result()
-            submit(1)
+            answer, chunk = future.result(), pending.pop(future)
+            if isinstance(answer, Worker):
+                if answer not in shipments:
+                    # A task, since scattered data would be lost with the worker that held it.
+                    shipment = pack(program, answer, size)
+                    shipments[answer] = client.submit(_held, shipment, pure=False)
+                submit([chunk])
+            else:
+                yield chunk.number, answer
+            submit(itertools.islice(waiting, max(queued - len(pending), 0)))
     finally:
-        client.cancel(list(numbers))
+        client.cancel(list(pending))

@@ -50,7 +50,7 @@ class Grid:
             raise ValueError(
                 "sweep runs outside jit, grad and vmap; for gradients pass gradient=True"
             )
-        values = {str(name): np.asarray(grid[name]) for name in grid}
+        values = {str(name): np.array(grid[name]) for name in grid}
         for name, column in values.items():
             if column.dtype.kind not in "fiub" or not column.ndim or not column.size:
                 raise ValueError(

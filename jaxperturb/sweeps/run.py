@@ -3,12 +3,10 @@
 import math
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.random as jr
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
@@ -16,9 +14,13 @@ from tqdm import tqdm
 
 from .._support import checks
 from .._support.errors import warn
+from .._support.keys import key_to_words
 from .cluster import run_on_cluster
 from .grids import POINT, Grid
-from .program import Program, gradient_name
+from .layout import store_path
+from .point import PointFunction, gradient_name
+from .program import Chunk, Program, Rows
+from .resuming import check_same_function
 from .store import Store, blank
 
 # Enough chunks to show progress and to resume from, none so large that it falls out of cache.
@@ -44,6 +46,18 @@ def _varied(gradient: bool | str | Sequence[str], grid: Grid) -> tuple[str, ...]
     return names
 
 
+def _blank_results(grid: Grid, program: Program) -> Rows:
+    outputs = program.outputs
+    try:
+        return {name: blank((grid.size, *x.shape), x.dtype) for name, x in outputs.items()}
+    except MemoryError:
+        needed = grid.size * sum(x.size * x.dtype.itemsize for x in outputs.values())
+        raise MemoryError(
+            f"the results of {grid.size:,} points need {needed / 1e9:,.0f} GB of memory, with or "
+            "without a store; use a coarser grid, jp.random_points or smaller outputs"
+        ) from None
+
+
 def _report(results: dict[str, np.ndarray], varied: tuple[str, ...]) -> None:
     ok = results["ok"]
     if not ok.all():
@@ -61,7 +75,7 @@ def _report(results: dict[str, np.ndarray], varied: tuple[str, ...]) -> None:
 
 
 def sweep(
-    fn: Callable[..., Mapping[str, Any]],
+    fn: PointFunction,
     grid: Any,
     *,
     key: PRNGKeyArray | None = None,
@@ -76,14 +90,14 @@ def sweep(
 
     Args:
         fn: A JAX function of one point, called with the parameters as keywords, that returns a
-            dict of arrays. It may include `"ok"`; otherwise a point counts as failed if some output
-            is all NaN.
+            dict of arrays. A point has failed if any solve inside it did; and if its own `"ok"` is
+            false or, without one, some output is all NaN.
         grid: Names mapped to values, for all their combinations. For listed or random points, pass
             `Points`, a DataFrame, or the result of `random_points`.
         key: If given, `fn` also gets `key=`, a different one at each point, whatever the chunks.
         gradient: Add the derivative of each output by each parameter, or by those named, as
             variables called `d_<output>_d_<parameter>`.
-        store: A folder in which chunks are saved as they finish. A rerun resumes from it.
+        store: A local folder in which chunks are saved as they finish. A rerun resumes from it.
         client: A `dask.distributed.Client` to run the chunks on.
         memory_mb: The working memory that the chunks may use, on top of the results.
         chunk_size: The points per chunk, in place of the automatic choice.
@@ -94,9 +108,9 @@ def sweep(
     """
     grid = Grid.of(grid)
     checks.in_range(memory_mb, "memory_mb", strict=True)
-    varied, seed = _varied(gradient, grid), None if key is None else np.asarray(jr.key_data(key))
-    recipe = (fn, {name: values[0] for name, values in grid.values.items()}, varied, seed)
-    program = Program(*recipe)
+    path = None if store is None else store_path(store)
+    varied, seed = _varied(gradient, grid), None if key is None else np.asarray(key_to_words(key))
+    program = Program(fn, {name: values[0] for name, values in grid.values.items()}, varied, seed)
     if clash := set(program.outputs) & {*grid.values, POINT, "grid", "chunk_checksum"}:
         raise ValueError(f"the output {clash.pop()!r} needs another name; that one is taken")
     size = (
@@ -104,30 +118,34 @@ def sweep(
         if chunk_size is None
         else min(checks.count(chunk_size, "chunk_size"), grid.size)
     )
-    results = {
-        name: blank((grid.size, *like.shape), like.dtype) for name, like in program.outputs.items()
-    }
-    saved, todo = None, range(math.ceil(grid.size / size))
-    if store is not None:
-        settings = {
-            "seed": None if seed is None else seed.tolist(),
-            "function": program.fingerprint(),
-        }
-        saved = Store.open_or_create(Path(store), grid, program.outputs, size, settings)
-        size, todo = saved.chunk_size, saved.load_into(results)
+    results = _blank_results(grid, program)
 
     def rows(number: int) -> np.ndarray:
         return np.arange(number * size, min((number + 1) * size, grid.size))
 
-    chunks = ((number, grid.at(rows(number)), rows(number)) for number in todo)
-    if client is None:
-        finished = program.run(chunks, size)
-    else:
-        finished = run_on_cluster(client, recipe, chunks, size)
+    def chunk(number: int) -> Chunk:
+        return Chunk(number, grid.at(rows(number)), rows(number))
+
+    def run(chunks: Iterable[Chunk]) -> Iterator[tuple[int, Rows]]:
+        if client is None:
+            return program.run(chunks, size)
+        return run_on_cluster(client, program, chunks, size)
+
+    saved, todo = None, range(math.ceil(grid.size / size))
+    if path is not None:
+        saved = Store.open_or_create(
+            path, grid, program.outputs, chunk_size=size, seed=seed, fingerprint=program.fingerprint
+        )
+        size, todo = saved.chunk_size, saved.load_into(results)
+        sample = None
+        if kept := sorted(set(range(math.ceil(grid.size / size))) - set(todo)):
+            middle = chunk(kept[len(kept) // 2])
+            sample = middle, {name: values[middle.places] for name, values in results.items()}
+        check_same_function(saved, program, sample, run)
     shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
     done = grid.size - sum(len(rows(number)) for number in todo)
     with tqdm(total=grid.size, initial=done, unit="point", disable=not shown) as bar:
-        for number, outputs in finished:
+        for number, outputs in run(map(chunk, todo)):
             if saved is not None:
                 saved.write(number, outputs)
             for name, values in outputs.items():

@@ -4,28 +4,32 @@ import functools
 import hashlib
 import importlib.metadata
 import os
-import shutil
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
+import jax
 import numpy as np
 import xarray as xr
 import zarr
+from numpy.typing import DTypeLike
 
 from .._support.errors import DataError, warn
 from .grids import POINT, Grid, extra_axes
+from .layout import created_at_once, is_vacant, portable_names, store_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHECKSUMS = "chunk_checksum"
+
+Facts = dict[str, Any]
+"""The JSON record that describes a store."""
 
 
 @functools.cache
 def _software() -> str:
     """Identifies everything but the user's function that shapes the traced program."""
-    digest = hashlib.sha256()
-    for package in "jax", "diffrax", "equinox", "optax", "optimistix":
+    digest = hashlib.sha256(jax.default_backend().encode())
+    for package in "jax", "jaxlib", "diffrax", "equinox", "optax", "optimistix", "lineax":
         digest.update(importlib.metadata.version(package).encode())
     for source in sorted(Path(__file__).parent.parent.rglob("*.py")):
         digest.update(source.read_bytes())
@@ -46,31 +50,45 @@ def _grid_checksum(grid: Grid) -> int:
     )
 
 
-def blank(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 0, dtype)
+
+
+def _folders(facts: Facts) -> dict[str, dict[str, str]]:
+    """Where each output and each parameter is kept. Format 1 used the names themselves."""
+    parts = "outputs", "parameters"
+    return facts.get("folders") or {part: {name: name for name in facts[part]} for part in parts}
 
 
 class Store:
     """Zarr reads a lost chunk as fill values, so only a matching checksum makes a chunk count."""
 
-    def __init__(self, path: Path, mode: Any) -> None:
+    def __init__(self, path: Path, mode: Literal["r", "r+"]) -> None:
         self.path = path
         try:
-            self.group = zarr.open_group(path, mode=mode)
-            self.facts: Any = self.group.attrs["jaxperturb"]
-            version = self.facts["format_version"]
-        except (OSError, ValueError, KeyError) as error:
+            group = zarr.open_group(path, mode=mode)
+            self.facts: Facts = group.attrs["jaxperturb"]  # type: ignore
+            newer = self.facts["format_version"] > FORMAT_VERSION
+        except (OSError, ValueError, KeyError, TypeError) as error:
             raise DataError(
                 f"{path} is not a readable sweep store, and was left as it is"
             ) from error
-        if version > FORMAT_VERSION:
+        if newer:
+            version = self.facts["format_version"]
             raise DataError(f"{path} has format version {version}; upgrade jaxperturb to open it")
-        self.chunk_size = self.facts["chunk_size"]
+
+        def array(name: str) -> zarr.Array:
+            return group[name]  # type: ignore
+
         try:
-            self.arrays: dict[str, Any] = {name: self.group[name] for name in self.facts["outputs"]}
-            self.checksums: Any = self.group[_CHECKSUMS]
-            group: Any = self.group
-            values = {name: group[f"grid/{name}"][...] for name in self.facts["parameters"]}
+            self.chunk_size: int = self.facts["chunk_size"]
+            folders = _folders(self.facts)
+            self.arrays = {name: array(folders["outputs"][name]) for name in self.facts["outputs"]}
+            self.checksums = array(_CHECKSUMS)
+            values = {
+                name: np.asarray(array(f"grid/{folders['parameters'][name]}")[...])
+                for name in self.facts["parameters"]
+            }
             self.grid = Grid(values, self.facts["listed"])
             if _grid_checksum(self.grid) != self.facts["grid_checksum"]:
                 raise ValueError("the grid's checksum does not match")
@@ -81,27 +99,41 @@ class Store:
 
     @classmethod
     def open_or_create(
-        cls, path: Path, grid: Grid, outputs: Mapping[str, Any], chunk_size: int, settings: dict
-    ) -> "Store":
-        """`settings` holds the seed and the function's fingerprint."""
-        facts = settings | {
+        cls,
+        path: Path,
+        grid: Grid,
+        outputs: Mapping[str, jax.ShapeDtypeStruct],
+        *,
+        chunk_size: int,
+        seed: np.ndarray | None,
+        fingerprint: str,
+    ) -> Self:
+        """Refuses a store of another grid, key or outputs. The caller checks the function."""
+        facts = {
             "format_version": FORMAT_VERSION,
+            "seed": None if seed is None else seed.tolist(),
+            "function": fingerprint,
             "parameters": list(grid.values),
             "listed": grid.listed,
             "grid_checksum": _grid_checksum(grid),
             "outputs": {
                 name: [list(like.shape), str(like.dtype)] for name, like in outputs.items()
             },
+            "folders": {
+                "outputs": portable_names(outputs, ["grid", _CHECKSUMS]),
+                "parameters": portable_names(grid.values),
+            },
             "software": _software(),
             "chunk_size": chunk_size,
         }
-        if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            _create(path, grid, facts)
+        if is_vacant(path):
+            with created_at_once(path) as folder:
+                _create(folder, grid, facts)
         store = cls(path, "r+")
         store._check_same_sweep(facts)
         return store
 
-    def _check_same_sweep(self, facts: dict) -> None:
+    def _check_same_sweep(self, facts: Facts) -> None:
         meanings = {
             "parameters": "grid",
             "listed": "grid",
@@ -109,20 +141,19 @@ class Store:
             "seed": "key",
             "outputs": "set of outputs, shapes or precision",
         }
-        same_software = self.facts["software"] == facts["software"]
-        for name, meaning in (
-            meanings | ({"function": "function"} if same_software else {})
-        ).items():
+        for name, meaning in meanings.items():
             if self.facts[name] != facts[name]:
                 raise DataError(
                     f"{self.path} holds a sweep with a different {meaning}, and was left as it is; "
                     "give this sweep a store of its own"
                 )
-        if not same_software:
-            warn(
-                f"{self.path} was begun with other library versions, so a changed function would "
-                "go unnoticed"
-            )
+
+    def has_fingerprint(self, fingerprint: str) -> bool:
+        return self.facts["function"] == fingerprint
+
+    def has_comparable_fingerprint(self) -> bool:
+        """Whether the same function would surely give the stored fingerprint again."""
+        return self.facts["software"] == _software()
 
     def _rows(self, number: int) -> slice:
         return slice(number * self.chunk_size, (number + 1) * self.chunk_size)
@@ -132,9 +163,9 @@ class Store:
         missing = []
         for number in range(self.checksums.shape[0]):
             try:
-                expected = int(self.checksums[number])
+                expected = int(np.asarray(self.checksums[number]))
                 rows = (
-                    {name: array[self._rows(number)] for name, array in self.arrays.items()}
+                    {name: np.asarray(x[self._rows(number)]) for name, x in self.arrays.items()}
                     if expected
                     else {}
                 )
@@ -161,48 +192,37 @@ class Store:
             ) from error
 
 
-def _create(path: Path, grid: Grid, facts: dict) -> None:
-    """Build the empty store beside its place and move it in, so that it is never seen half made."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=f".{path.name}.", dir=path.parent))
-    size = facts["chunk_size"]
-    try:
-        group = zarr.open_group(
-            scratch / "store", mode="w", zarr_format=3, attributes={"jaxperturb": facts}
-        )
-        for name, (shape, dtype) in facts["outputs"].items():
-            axes = [POINT, *extra_axes(name, np.empty((0, *shape)))]
-            fill = blank((), dtype).item()
-            group.create_array(
-                name,
-                shape=(grid.size, *shape),
-                dtype=dtype,
-                chunks=(size, *(max(n, 1) for n in shape)),
-                fill_value=fill,
-                dimension_names=axes,
-            )
+def _create(folder: Path, grid: Grid, facts: Facts) -> None:
+    size, folders = facts["chunk_size"], _folders(facts)
+    group = zarr.open_group(folder, mode="w", zarr_format=3, attributes={"jaxperturb": facts})
+    for name, (shape, dtype) in facts["outputs"].items():
         group.create_array(
-            _CHECKSUMS,
-            shape=(-(-grid.size // size),),
-            dtype="int64",
-            chunks=(1,),
-            fill_value=0,
-            dimension_names=["chunk"],
+            folders["outputs"][name],
+            shape=(grid.size, *shape),
+            dtype=dtype,
+            chunks=(size, *(max(n, 1) for n in shape)),
+            fill_value=blank((), dtype).item(),
+            dimension_names=[POINT, *extra_axes(name, np.empty((0, *shape)))],
         )
-        for name, values in grid.values.items():
-            group.create_array(
-                f"grid/{name}",
-                data=values,
-                dimension_names=[POINT if grid.listed else name, *extra_axes(name, values)],
-            )
-        os.replace(scratch / "store", path)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    group.create_array(
+        _CHECKSUMS,
+        shape=(-(-grid.size // size),),
+        dtype="int64",
+        chunks=(1,),
+        fill_value=0,
+        dimension_names=["chunk"],
+    )
+    for name, values in grid.values.items():
+        group.create_array(
+            f"grid/{folders['parameters'][name]}",
+            data=values,
+            dimension_names=[POINT if grid.listed else name, *extra_axes(name, values)],
+        )
 
 
 def open_sweep(store: str | os.PathLike) -> xr.Dataset:
     """Read a sweep's store, finished or not. Points that are missing are NaN, with `ok` false."""
-    opened = Store(Path(store), "r")
+    opened = Store(store_path(store), "r")
     results = {name: blank(array.shape, array.dtype) for name, array in opened.arrays.items()}
     if missing := opened.load_into(results):
         warn(
