@@ -21,6 +21,13 @@ def exact(start: np.ndarray, ts: np.ndarray) -> np.ndarray:
     return solution.y.T
 
 
+def heyoka_system() -> list[tuple[Any, Any]]:
+    import heyoka
+
+    variables = heyoka.make_vars("x", "y", "z")
+    return list(zip(variables, rates(*variables), strict=True))
+
+
 def diffrax_states(start: Any, ts: Any, solver: Any, rtol: float, **options: Any) -> Any:
     import diffrax
     import jax.numpy as jnp

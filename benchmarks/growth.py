@@ -1,6 +1,8 @@
 """Growth rates of many states over many horizons."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -19,7 +21,7 @@ class Sampled:
 
     def __init__(self, states: Any, rates: Any) -> None:
         self.states, self.rates = states, rates
-        rates[0].block_until_ready()
+        np.asarray(rates[0])  # Waits for JAX.
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         rows = np.linspace(0, len(self.states) - len(TAUS) - 1, CHECKED_ROWS).astype(int)
@@ -45,7 +47,7 @@ def ours_with_runge_kutta() -> Callable[[], Sampled]:
     return ours(2000, diffrax.Tsit5())
 
 
-def plain_diffrax() -> Callable[[], Sampled]:
+def naive_diffrax() -> Callable[[], Sampled]:
     import diffrax
     import jax
     import jax.numpy as jnp
@@ -59,10 +61,76 @@ def plain_diffrax() -> Callable[[], Sampled]:
     def solve(x0: Any) -> Any:
         states = food_chain.diffrax_states(x0, np.arange(2000.0), diffrax.Tsit5(), 1e-8)
         values = jnp.linalg.svd(jax.vmap(jax.jacfwd(later))(states), compute_uv=False)
-        sizes = values[..., -1], jnp.sqrt(jnp.mean(values**2, -1)), values[..., 0]
-        return states, [jnp.log(size) / TAUS for size in sizes]
+        return states, _rates(values, jnp)
 
     return lambda: Sampled(*solve(food_chain.X0))
+
+
+def _rates(singular_values: Any, xp: Any) -> list[Any]:
+    typical = xp.sqrt(xp.mean(singular_values**2, -1))
+    return [
+        xp.log(size) / TAUS for size in (singular_values[..., -1], typical, singular_values[..., 0])
+    ]
+
+
+def careful_diffrax() -> Callable[[], Sampled]:
+    """One solve with shared steps for all one-step Jacobians, whose products give the horizons."""
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    def step(states: Any) -> Any:
+        return food_chain.diffrax_states(
+            states, np.ones(1), diffrax.Dopri8(), 1e-8, adjoint=diffrax.ForwardMode()
+        )[0]
+
+    @jax.jit
+    def solve(x0: Any) -> Any:
+        ts = np.arange(2000.0 + len(TAUS))
+        states = food_chain.diffrax_states(x0, ts, diffrax.Tsit5(), PEER_RTOL)
+        directions = jnp.broadcast_to(jnp.eye(3)[..., None], (3, 3, len(ts)))
+        columns = jax.vmap(lambda v: jax.jvp(step, (states.T,), (v,))[1])(directions)
+        steps = columns.transpose(2, 1, 0)
+
+        def extend(product: Any, start: Any) -> Any:
+            following = jax.lax.dynamic_slice_in_dim(steps, start, 2000)
+            return ((following[..., None] * product[:, None]).sum(2),) * 2
+
+        identity = jnp.broadcast_to(jnp.eye(3), (2000, 3, 3))
+        products = jax.lax.scan(extend, identity, np.arange(len(TAUS)))[1].swapaxes(0, 1)
+        return states[:2000], _rates(jnp.linalg.svd(products, compute_uv=False), jnp)
+
+    return lambda: Sampled(*solve(food_chain.X0))
+
+
+def heyoka_and_numpy() -> Callable[[], Sampled]:
+    import heyoka
+
+    system, count, lanes = food_chain.heyoka_system(), 2048, 16
+    orbit = heyoka.taylor_adaptive(system, food_chain.X0, tol=1e-10)
+    variational = heyoka.var_ode_sys(system, heyoka.var_args.vars)
+    batch = heyoka.taylor_adaptive_batch(variational, np.ones((3, lanes)), tol=1e-10)
+
+    def solve() -> Sampled:
+        orbit.time, orbit.state[:] = 0.0, food_chain.X0
+        states, steps = orbit.propagate_grid(np.arange(float(count)))[-1], np.empty((count, 9))
+        for start in range(0, count, lanes):
+            batch.set_time(0.0)
+            batch.state[:3], batch.state[3:] = (
+                states[start : start + lanes].T,
+                np.eye(3).reshape(9, 1),
+            )
+            batch.propagate_until(1.0)
+            steps[start : start + lanes] = batch.state[3:].T
+        products = [np.eye(3)]
+        for start in range(len(TAUS)):
+            products.append(steps[start : start + 2000].reshape(-1, 3, 3) @ products[-1])
+        halves = np.array_split(np.stack(products[1:], 1), os.cpu_count() or 1)
+        with ThreadPoolExecutor() as pool:
+            values = np.concatenate(list(pool.map(np.linalg.svdvals, halves)))
+        return Sampled(states[:2000], _rates(values, np))
+
+    return solve
 
 
 def error(result: np.ndarray) -> float:
@@ -103,7 +171,9 @@ JOBS = [
         "Growth rates, 2,000 states × 42 horizons",
         [
             Entry("`linearize` + `growth_rates`", partial(ours, 2000)),
-            Entry("`vmap(jacfwd(diffeqsolve))` + SVD", plain_diffrax),
+            Entry("heyoka's variational equations, NumPy products and SVD", heyoka_and_numpy),
+            Entry("Diffrax one-step Jacobians, products and SVD", careful_diffrax),
+            Entry("naive: `vmap(jacfwd(diffeqsolve))` + SVD", naive_diffrax),
             Entry("ours with `solver=diffrax.Tsit5()`", ours_with_runge_kutta),
             Entry("ours at 20,000 states", partial(ours, 20_000)),
         ],

@@ -1,7 +1,9 @@
 """Nonlinear pulse ensembles."""
 
 import functools
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -37,7 +39,7 @@ def ours(count: int = 300) -> Callable[[], Any]:
     return lambda: jp.pulse_response(jp.models.HastingsPowell(), states, pulses, TAU).final
 
 
-def plain_diffrax() -> Callable[[], Any]:
+def naive_diffrax() -> Callable[[], Any]:
     import diffrax
     import jax
 
@@ -45,6 +47,52 @@ def plain_diffrax() -> Callable[[], Any]:
         food_chain.diffrax_states, ts=np.array([TAU]), solver=diffrax.Tsit5(), rtol=1e-8
     )
     return partial(jax.jit(jax.vmap(solve)), jax.numpy.asarray(starts()))
+
+
+def careful_diffrax() -> Callable[[], Any]:
+    """One solve per state, whose pulses share its steps, with the states dealt out to threads."""
+    import diffrax
+    import jax
+
+    def of_state(starts: Any) -> Any:
+        return food_chain.diffrax_states(starts, np.array([TAU]), diffrax.Dopri8(), 1e-7)[0].T
+
+    solve = jax.jit(partial(jax.lax.map, of_state))
+    parts = [jax.numpy.asarray(part.mT) for part in _shares(starts().reshape(500, -1, 3))]
+
+    def run() -> np.ndarray:
+        with ThreadPoolExecutor() as pool:
+            return np.concatenate(list(pool.map(lambda part: np.asarray(solve(part)), parts)))
+
+    return run
+
+
+def _shares(rows: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(rows, os.cpu_count() or 1)
+
+
+def heyoka_batches(threaded: bool, lanes: int = 40) -> Callable[[], Any]:
+    import heyoka
+
+    blocks = np.ascontiguousarray(starts().reshape(-1, lanes, 3).mT)
+    parts = _shares(blocks) if threaded else [blocks]
+    system, like = food_chain.heyoka_system(), np.ones((3, lanes))
+    solvers = [heyoka.taylor_adaptive_batch(system, like, tol=1e-6, fast_math=True) for _ in parts]
+
+    def solve(solver: Any, blocks: np.ndarray) -> np.ndarray:
+        ends = np.empty_like(blocks)
+        for block, end in zip(blocks, ends, strict=True):
+            solver.set_time(0.0)
+            solver.state[:] = block
+            solver.propagate_until(TAU)
+            end[:] = solver.state
+        return ends.mT
+
+    def run() -> np.ndarray:
+        with ThreadPoolExecutor() as pool:
+            return np.concatenate(list(pool.map(solve, solvers, parts)))
+
+    return run
 
 
 def numba_rk4(steps: int) -> Callable[[], Any]:
@@ -102,7 +150,10 @@ JOBS = [
         "Pulse ensemble, 500 states × 300 pulses, τ = 8",
         [
             Entry("`pulse_response`", ours),
-            Entry("`vmap(diffeqsolve)`", plain_diffrax),
+            Entry("heyoka's batch mode, a thread per core", partial(heyoka_batches, True)),
+            Entry("heyoka's batch mode, one core", partial(heyoka_batches, False)),
+            Entry("Diffrax with shared steps, a thread per core", careful_diffrax),
+            Entry("naive: `vmap(diffeqsolve)`", naive_diffrax),
             *(Entry(f"Numba `prange` RK4, {n} steps", partial(numba_rk4, n)) for n in RK4_STEPS),
             Entry("ours with 3,000 pulses per state", partial(ours, 3000)),
         ],
