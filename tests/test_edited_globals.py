@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxperturb as jp
-from jaxperturb.dynamics.field import Field
+from jaxperturb._solve.field import Field
 
 CELL = {}
 

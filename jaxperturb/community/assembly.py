@@ -10,13 +10,13 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._solve.solver import Solver
 from .._support import checks
 from .._support.arrays import by_precision, known, nan_unless
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
-from ..dynamics.solver import Solver
 from ..dynamics.trajectory import simulate
 from ..models.base import species_of
 from ..models.lotka_volterra import LotkaVolterra

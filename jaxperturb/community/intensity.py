@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .._solve.adjoints import Pass, Status, differentiable
+from .._solve.displacements import drop_runaways
+from .._solve.field import Field
+from .._solve.solver import Solver, System, integrate, worst
 from .._support import checks, chunks
 from .._support.arrays import epsilon, known, nan_unless, safe_sqrt
 from .._support.errors import warn
 from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
-from ..dynamics.autodiff import Pass, Status, differentiable
-from ..dynamics.ensemble import drop_runaways
-from ..dynamics.field import Field
-from ..dynamics.solver import Solver, System, integrate, worst
 from ..models.base import Flow
 from .rest import Rest, checked_rest
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .._solve.field import Field
 from .._support import checks
 from .._support.arrays import as_float, by_precision, epsilon, known, number
 from .._support.failures import solved
-from ..dynamics.field import Field
 from ..models.base import Flow, check_model, species_of
 from .yields import check_lotka_volterra
 

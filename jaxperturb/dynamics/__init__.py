@@ -1,1 +1,1 @@
-"""Solvers, trajectories, attractors and pulse ensembles."""
+"""A model's trajectories, and the local dynamics along them."""

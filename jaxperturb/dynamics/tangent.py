@@ -10,6 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .._solve.adjoints import Status, differentiable, forward_if_few
+from .._solve.field import Field
+from .._solve.solver import Solver, SolverLike, as_solver
+from .._solve.states import flow_states
+from .._solve.variational import flow_propagators
 from .._support import checks
 from .._support.arrays import is_traced, known, nan_unless
 from .._support.errors import warn
@@ -19,12 +24,7 @@ from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
 from ..metrics.growth import growth_rates
 from ..models.base import Map, Model, check_model, species_of
-from .autodiff import Status, differentiable, forward_if_few
-from .field import Field
-from .solver import Solver, SolverLike, as_solver
-from .states import flow_states
 from .trajectory import iteration_counts, map_orbit, raise_if_failed, whole_steps
-from .variational import flow_propagators
 
 _MOST_AMPLIFICATION = 1e6
 

@@ -8,6 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._solve.adjoints import Status, differentiable
+from .._solve.field import Field
+from .._solve.solver import Solver, SolverLike, as_solver
+from .._solve.states import flow_states, map_states, noisy_flow_states
 from .._support import checks
 from .._support.arrays import as_float, known, nan_unless
 from .._support.errors import SolveError
@@ -16,10 +20,6 @@ from .._support.keys import key_to_words
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..models.base import Map, Model, check_model, species_of
-from .autodiff import Status, differentiable
-from .field import Field
-from .solver import Solver, SolverLike, as_solver
-from .states import flow_states, map_states, noisy_flow_states
 
 if TYPE_CHECKING:
     import pandas as pd

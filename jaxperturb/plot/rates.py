@@ -12,7 +12,7 @@ from ..metrics.growth import GrowthRates
 from . import style
 
 if TYPE_CHECKING:
-    from ..dynamics.response import PulseResponse
+    from ..ensembles.response import PulseResponse
 
 
 def growth_rates(

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ..dynamics.autodiff import FEW_INPUTS
+from .._solve.adjoints import FEW_INPUTS
 
 
 def jacobian_and_aux(function: Callable[[dict], tuple[Any, Any]], values: dict) -> tuple[Any, Any]:

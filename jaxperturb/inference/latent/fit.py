@@ -11,12 +11,12 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._solve.adjoints import Status
+from ..._solve.solver import Solver
 from ..._support import checks
 from ..._support.arrays import as_float, floats_to_arrays
 from ..._support.results import SeriesResult, tidy
 from ...data.series import TimeSeries
-from ...dynamics.autodiff import Status
-from ...dynamics.solver import Solver
 from ...dynamics.tangent import along_rows
 from ...dynamics.trajectory import raise_if_failed
 from ...linearization import Linearization

@@ -9,17 +9,17 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._solve.adjoints import differentiable
+from .._solve.solver import SolverLike
+from .._solve.states import flow_states, map_states
 from .._support import checks
 from .._support.arrays import by_precision, nan_unless
 from .._support.failures import solved
 from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
 from ..models.base import Model
-from .autodiff import differentiable
-from .experiment import Experiment, prepare, state_axis
 from .response import respond
-from .solver import SolverLike
-from .states import flow_states, map_states
+from .trials import Experiment, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._solve.adjoints import differentiable
+from .._solve.field import Field
+from .._solve.solver import Solver, SolverLike, as_solver
+from .._solve.states import flow_states, map_states
 from .._support import checks
 from .._support.arrays import epsilon, floats_to_arrays, is_traced, known, nan_unless, number
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
+from ..dynamics.tangent import separate_windows
+from ..dynamics.trajectory import whole_steps
 from ..linearization import Linearization
 from ..models.base import Model, check_model, species_of
-from .autodiff import differentiable
-from .field import Field
 from .settling import LONGEST_MAP_CYCLE, settle
-from .solver import Solver, SolverLike, as_solver
-from .states import flow_states, map_states
-from .tangent import separate_windows
-from .trajectory import whole_steps
 
 if TYPE_CHECKING:
     import pandas as pd

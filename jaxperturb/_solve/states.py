@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._support.arrays import number
 from .._support.keys import key_from_words
-from .autodiff import Pass, Status
+from .adjoints import Pass, Status
 from .field import Field
 from .solver import (
     Solver,

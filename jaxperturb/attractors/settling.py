@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._solve.adjoints import differentiable
+from .._solve.field import Field
+from .._solve.solver import Solver
+from .._solve.states import flow_states, map_states
 from .._support.arrays import by_precision, number
-from .autodiff import differentiable
 from .equilibria import find_rest, local_stability
-from .field import Field
 from .shooting import ranges, shoot
-from .solver import Solver
-from .states import flow_states, map_states
 
 _SURVEY_SAMPLES = 512
 LONGEST_MAP_CYCLE = 64

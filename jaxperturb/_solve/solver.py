@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import by_precision, epsilon
-from .autodiff import Pass
+from .adjoints import Pass
 from .extrapolation import EvenStepController, ExtrapolatedMidpoint, shortest_step
 
 

@@ -9,6 +9,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._solve.solver import SolverLike
 from .._support import checks, chunks
 from .._support.arrays import floats_to_arrays, known, nan_unless, number
 from .._support.errors import warn
@@ -18,8 +19,7 @@ from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
 from ..models.base import Model
 from ..pulses import Sampler
-from .experiment import Experiment, Outcome, prepare, state_axis
-from .solver import SolverLike
+from .trials import Experiment, Outcome, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._solve.solver import SolverLike
 from .._support import checks, chunks
 from .._support.arrays import nan_unless
 from .._support.failures import solved
@@ -16,8 +17,7 @@ from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
 from ..models.base import Model
-from .experiment import Experiment, prepare, state_axis
-from .solver import SolverLike
+from .trials import Experiment, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd

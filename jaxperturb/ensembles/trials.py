@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
+from .._solve.displacements import flow_ensemble, map_ensemble
+from .._solve.field import Field
+from .._solve.solver import Solver, SolverLike, as_solver
 from .._support import checks, chunks, cores
 from .._support.arrays import as_float, epsilon, known, nan_unless
 from .._support.errors import warn
 from .._support.results import Axis, Labels
+from ..dynamics.trajectory import whole_steps
 from ..linearization import Horizon
 from ..models.base import Model, check_model, species_of
 from ..models.forcing import is_forced
-from .ensemble import flow_ensemble, map_ensemble
-from .field import Field
-from .solver import Solver, SolverLike, as_solver
-from .trajectory import whole_steps
 
 _CHUNK_FLOATS = 1500
 _WORK_PER_FLOAT = 100

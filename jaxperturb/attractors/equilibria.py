@@ -10,6 +10,7 @@ import optimistix as optx
 from jaxtyping import Array, Bool, Complex, Float
 
 from .. import _linalg as la
+from .._solve.field import Field
 from .._support import checks
 from .._support.arrays import by_precision, epsilon, known, nan_unless, safe_log
 from .._support.errors import SolveError
@@ -19,7 +20,6 @@ from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..linearization import Linearization
 from ..models.base import Map, Model, check_model, species_of
-from .field import Field
 
 if TYPE_CHECKING:
     import pandas as pd

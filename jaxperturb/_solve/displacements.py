@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support.arrays import by_precision, epsilon
-from .autodiff import Pass, Status, differentiable
+from .adjoints import Pass, Status, differentiable
 from .field import Field
 from .solver import (
     Solver,

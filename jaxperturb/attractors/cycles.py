@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._solve.adjoints import differentiable
+from .._solve.field import Field
+from .._solve.solver import Solver, SolverLike, as_solver
+from .._solve.states import flow_states, map_states
 from .._support import checks
 from .._support.arrays import as_float, known, nan_unless, safe_log
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Labels, Result, wide
 from .._support.types import ArrayLike
+from ..dynamics.tangent import from_start
+from ..dynamics.trajectory import whole_steps
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
 from ..models.base import Model, check_model, species_of
-from .autodiff import differentiable
-from .field import Field
 from .shooting import moves, ranges, shoot
-from .solver import Solver, SolverLike, as_solver
-from .states import flow_states, map_states
-from .tangent import from_start
-from .trajectory import whole_steps
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import _linalg as la
+from .._solve.adjoints import differentiable
+from .._solve.field import Field
+from .._solve.solver import Solver
+from .._solve.states import flow_states, map_states
+from .._solve.variational import flow_propagators
 from .._support.arrays import by_precision
 from .._support.implicit import follow_root
-from .autodiff import differentiable
-from .field import Field
-from .solver import Solver
-from .states import flow_states, map_states
-from .variational import flow_propagators
 
 _MOST_NEWTON_STEPS = 30
 # In multiples of each species' range over the cycle, and of the period.

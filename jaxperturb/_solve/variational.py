@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .._support import chunks
 from ..linearization import Propagators
-from .autodiff import Pass, Status, differentiable
+from .adjoints import Pass, Status, differentiable
 from .field import Field
 from .solver import (
     Solver,

@@ -1,0 +1,1 @@
+"""The traced field, stepping and adjoints. Knows no ecology."""

@@ -1,0 +1,1 @@
+"""Where a model ends up: rest, cycles, or neither."""

@@ -1,0 +1,1 @@
+"""Ensembles of pulses, followed through the full nonlinear model."""
