@@ -11,6 +11,8 @@ from ._support.errors import DataError as DataError
 from ._support.errors import ReliabilityWarning as ReliabilityWarning
 from ._support.errors import SolveError as SolveError
 from ._support.statistics import Significance as Significance
+from .analysis.result import Analysis as Analysis
+from .analysis.run import analyze as analyze
 from .attractors.cycles import PeriodicOrbit as PeriodicOrbit
 from .attractors.cycles import periodic_orbit as periodic_orbit
 from .attractors.equilibria import Equilibrium as Equilibrium
@@ -31,12 +33,15 @@ from .ensembles.response import PulseResponse as PulseResponse
 from .ensembles.response import pulse_response as pulse_response
 from .ensembles.summaries import PulseStatistics as PulseStatistics
 from .ensembles.summaries import pulse_statistics as pulse_statistics
+from .inference.base import Estimator as Estimator
+from .inference.base import Fit as Fit
 from .inference.forecast import Forecast as Forecast
 from .inference.intervals import Interval as Interval
 from .inference.intervals import intervals as intervals
 from .inference.latent.estimator import LatentODE as LatentODE
 from .inference.latent.fit import LatentFit as LatentFit
 from .inference.lstm import LSTMForecaster as LSTMForecaster
+from .inference.registry import register_estimator as register_estimator
 from .inference.skill import ForecastSkill as ForecastSkill
 from .inference.smap.estimator import SMap as SMap
 from .inference.smap.fit import SMapFit as SMapFit

@@ -5,6 +5,7 @@ import csv
 from pathlib import Path
 
 from .. import __version__
+from ..inference.registry import method_names
 
 
 def _names(text: str) -> list[str]:
@@ -61,7 +62,7 @@ def _add_analysis(parser: argparse.ArgumentParser, folder: str) -> None:
     add("--tau", type=_positive, metavar="X", help="the horizon in time units (default: 3 samples)")
     add(
         "--method",
-        choices=["auto", "smap", "latent"],
+        choices=["auto", *method_names()],
         default="auto",
         help="auto takes the latent ODE where it forecasts as well as the faster S-map (default)",
     )

@@ -2,29 +2,23 @@
 
 import argparse
 import dataclasses
-import hashlib
 import importlib.metadata
 import io
 import os
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 
 from .._support.errors import SolveError
 from .._support.paths import local_path
+from ..analysis.run import run_analysis
+from ..analysis.sources import READING, Source, load
 from ..data.formats import FileFormat
-from ..data.reader import read_series
-from ..data.series import TimeSeries
-from ..report.analysis import Options, analyze
-from ..report.figures import fit_figures, rates_figure
-from ..report.outputs import check_destination, file_contents, write_outputs
-from ..report.summary import summarize
+from ..report.findings import Options
+from ..report.outputs import check_destination
 from .compile_cache import keeping_compiled_programs
 
 USER_ERRORS = (ValueError, SolveError, OSError, MemoryError)
-_READING = ("time", "species", "by", "covariates", "long", "absent", "duplicates", "max_gap")
 
 
 def _configure_jax() -> None:
@@ -35,26 +29,19 @@ def _configure_jax() -> None:
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
-def _fields(kind: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+def _fields(kind: type, arguments: argparse.Namespace) -> dict:
     return {field.name: getattr(arguments, field.name) for field in dataclasses.fields(kind)}
 
 
-def _read(arguments: argparse.Namespace) -> tuple[TimeSeries, dict[str, Any]]:
-    reading = {name: getattr(arguments, name) for name in _READING}
-    format = _fields(FileFormat, arguments)
+def _read(arguments: argparse.Namespace) -> Source:
+    reading = {name: getattr(arguments, name) for name in READING}
     if [name.lower() for name in reading["time"] or []] == ["none"]:
         reading["time"] = False
-    series = read_series(arguments.file, **reading, format=FileFormat(**format))
-    with arguments.file.expanduser().open("rb") as file:
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    return series, {
-        "input": {"name": arguments.file.name, "sha256": checksum},
-        "reading": reading | format,
-    }
+    return load(arguments.file, reading | {"format": FileFormat(**_fields(FileFormat, arguments))})
 
 
 def _print_table(arguments: argparse.Namespace) -> None:
-    series = _read(arguments)[0]
+    series = _read(arguments).series
     print(*series.notes, sep="\n", file=sys.stderr)
     # Windows would give a redirected table a code page, which cannot hold every name.
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
@@ -64,26 +51,19 @@ def _print_table(arguments: argparse.Namespace) -> None:
 
 def _write_analysis(arguments: argparse.Namespace) -> None:
     out = local_path(arguments.out, "--out")
-    source, options = getattr(arguments, "file", None), Options(**_fields(Options, arguments))
-    check_destination(out, arguments.overwrite, source)
-    if source is None:
-        from ..report.demo import run_demo
+    file, options = getattr(arguments, "file", None), Options(**_fields(Options, arguments))
+    check_destination(out, arguments.overwrite, file)
+    if file is None:
+        from ..analysis.demo import run_demo
 
         analysis = run_demo(options)
-        provenance = {"input": {"name": "a simulated predator and prey"}}
         print(*analysis.series.notes, sep="\n")
     else:
-        series, provenance = _read(arguments)
-        print(*series.notes, sep="\n", flush=True)
-        analysis = analyze(series, options)
-    with ThreadPoolExecutor(1) as pool:
-        drawing = pool.submit(fit_figures, analysis)
-        analysis.add_bounds()
-    figures = drawing.result() | {"rates": rates_figure(analysis)}
-    contents = file_contents(analysis, figures, provenance)
-    check_destination(out, arguments.overwrite, source)
-    written = write_outputs(contents, out)
-    print("", *summarize(analysis), "", f"Wrote to {out}: {', '.join(written)}", sep="\n")
+        source = _read(arguments)
+        print(*source.series.notes, sep="\n", flush=True)
+        analysis = run_analysis(source, options)
+    written = analysis.save(out, overwrite=arguments.overwrite)
+    print("", analysis.summary, "", f"Wrote to {out}: {', '.join(written)}", sep="\n")
 
 
 def run(arguments: argparse.Namespace) -> None:

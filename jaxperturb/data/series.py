@@ -137,9 +137,10 @@ class TimeSeries(SeriesResult):
     @classmethod
     def from_dataframe(cls, frame: "pd.DataFrame", *args: Any, **options: Any) -> "TimeSeries":
         """Read a pandas table, with the options of `read_series`."""
-        from .reader import read_series
+        # By its public name, since the readers are built on this module.
+        import jaxperturb
 
-        return read_series(frame, *args, **options)
+        return jaxperturb.read_series(frame, *args, **options)
 
     def _shown(self) -> list[str]:
         return [

@@ -6,8 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._support import checks
 from .._support.arrays import nan_unless, number, safe_sqrt
 from .._support.results import Result, tidy
+from .._support.types import ArrayLike
 from ..data.series import TimeSeries
 
 if TYPE_CHECKING:
@@ -27,6 +29,14 @@ class ForecastSkill(Result):
     r2: Float[Array, " S"]
     r2_persistence: Float[Array, " S"]
     species: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, series: TimeSeries, predictions: ArrayLike) -> "ForecastSkill":
+        """Score forecasts of your own, (T, S): row t is for row t + 1, and NaN is not scored."""
+        shape = series.values.shape
+        return forecast_skill(
+            series, checks.array(predictions, "predictions", shape, allow_nan=True)
+        )
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per species."""

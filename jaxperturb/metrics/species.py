@@ -14,7 +14,6 @@ from .._support.statistics import average_ranks
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
 from .base import HorizonResult, warn_about_delays
-from .growth import GrowthRates, window_rates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,16 +111,3 @@ def sensitivity(
     initial = None if covariance is None else checks.covariance(covariance, "covariance", size)
     fields = _fields(*over_windows(_spread, lin, horizon, initial))
     return Sensitivity(*fields, horizon=horizon, labels=lin.labels)
-
-
-def _both(window: Propagators, _: None) -> tuple:
-    return window_rates(window, None), _spread(window, None)
-
-
-def rates_and_sensitivity(lin: Linearization, steps: int) -> tuple[GrowthRates, Sensitivity]:
-    """`growth_rates` and `sensitivity` from one set of windows, which is less to compile."""
-    horizon = resolve_horizon(lin, None, steps, frozen=False, per_row=False)
-    warn_about_delays(lin, horizon)
-    rates, spread = over_windows(_both, lin, horizon)
-    labels = {"horizon": horizon, "labels": lin.labels}
-    return GrowthRates(*rates, **labels), Sensitivity(*_fields(*spread), **labels)

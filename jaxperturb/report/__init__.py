@@ -1,1 +1,1 @@
-"""The standard analysis of a series, and its write-up."""
+"""An analysis as words, figures, a page and files. Computes no statistics of its own."""

@@ -2,12 +2,11 @@
 
 import io
 import warnings
-from typing import Any
 
-from .analysis import Analysis
+from .findings import Findings
 
 
-def _png(plot_name: str, result: Any, **options: Any) -> bytes:
+def _png(plot_name: str, result: object, **options: object) -> bytes:
     # Matplotlib takes most of a second to load, which the analysis need not wait for.
     from matplotlib.figure import Figure
 
@@ -21,16 +20,15 @@ def _png(plot_name: str, result: Any, **options: Any) -> bytes:
     return file.getvalue()
 
 
-def fit_figures(analysis: Analysis) -> dict[str, bytes]:
-    """The figures that show no intervals."""
+def draw_figures(analysis: Findings) -> dict[str, bytes]:
     results = {
         "series": analysis.series,
         "shares": analysis.sensitivity,
         "volume": analysis.sensitivity,
         "tuning": analysis.tuning,
     }
-    return {name: _png(name, result) for name, result in results.items() if result is not None}
-
-
-def rates_figure(analysis: Analysis) -> bytes:
-    return _png("growth_rates", analysis.rates, interval=analysis.rate_bounds, truth=analysis.truth)
+    figures = {name: _png(name, result) for name, result in results.items() if result is not None}
+    rates = _png(
+        "growth_rates", analysis.rates, interval=analysis.rate_bounds, truth=analysis.truth
+    )
+    return figures | {"rates": rates}

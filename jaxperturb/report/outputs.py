@@ -8,13 +8,12 @@ import shutil
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from .._support.errors import DataError
-from ..inference.intervals import Interval
-from .analysis import Analysis
+from ..data.formats import option
+from .findings import Findings
 from .page import render
 
 FORMAT_VERSION = 1
@@ -35,7 +34,7 @@ def check_destination(folder: Path, overwrite: bool, source: Path | None) -> Non
     if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):
         raise DataError(
             f"cannot write to {folder}: {ancestor} is not a writable folder; choose another with "
-            "--out"
+            "--out (in Python, save's folder)"
         )
     existing = [name for name in FILES if (folder / name).exists()]
     if (
@@ -48,8 +47,8 @@ def check_destination(folder: Path, overwrite: bool, source: Path | None) -> Non
         )
     if existing and not overwrite:
         raise DataError(
-            f"{folder} already holds results ({existing[0]}); pass --overwrite, or choose another "
-            "folder with --out"
+            f"{folder} already holds results ({existing[0]}); pass {option('overwrite')}, or "
+            "choose another folder"
         )
 
 
@@ -60,23 +59,29 @@ def _csv(table: pd.DataFrame) -> bytes:
     return table.to_csv(index=False, lineterminator="\n").encode()
 
 
-def _table_with_bounds(result: Any, bounds: Interval | None, columns: list[str]) -> pd.DataFrame:
-    table = result.to_dataframe()
-    if bounds is None:
-        return table
-    return table.join(
-        bounds.to_dataframe()[[f"{name}_{end}" for name in columns for end in ("lower", "upper")]]
-    )
+def tables(analysis: Findings) -> dict[str, pd.DataFrame]:
+    result = {
+        "growth_rates": analysis.rates.to_dataframe(),
+        "sensitivity": analysis.sensitivity.to_dataframe(),
+    }
+    if analysis.rate_bounds is not None:
+        result["growth_rates_intervals"] = analysis.rate_bounds.to_dataframe()
+    if analysis.sensitivity_bounds is not None:
+        ends = ["share_lower", "share_upper", "rank_lower", "rank_upper"]
+        bounds = analysis.sensitivity_bounds.to_dataframe()[ends]
+        result["sensitivity"] = result["sensitivity"].join(bounds)
+    return result
 
 
-def _settings(analysis: Analysis, provenance: Mapping[str, Any]) -> bytes:
-    series, estimator = analysis.series, analysis.tuning and analysis.tuning.estimator
+def _settings(analysis: Findings) -> bytes:
+    series = analysis.series
     record = {
         "format_version": FORMAT_VERSION,
-        **provenance,
+        **analysis.provenance,
         "analysis": dataclasses.asdict(analysis.options) | {"steps": analysis.steps},
-        "smap": estimator
-        and {name: getattr(estimator, name) for name in ("response", "theta", "penalty")},
+        # Format 1 has this entry whatever was fitted.
+        "smap": None,
+        **analysis.fit.describe().settings,
         "series": {
             "rows": len(series),
             "species": series.species,
@@ -89,26 +94,12 @@ def _settings(analysis: Analysis, provenance: Mapping[str, Any]) -> bytes:
     return json.dumps(record, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
-def file_contents(
-    analysis: Analysis, figures: Mapping[str, bytes], provenance: Mapping[str, Any]
-) -> dict[str, bytes]:
-    bounds = analysis.rate_bounds
-    contents = {
-        "growth_rates.csv": _csv(analysis.rates.to_dataframe()),
-        "sensitivity.csv": _csv(
-            _table_with_bounds(analysis.sensitivity, analysis.sensitivity_bounds, ["share", "rank"])
-        ),
+def file_contents(analysis: Findings, figures: Mapping[str, bytes]) -> dict[str, bytes]:
+    return {f"{name}.csv": _csv(table) for name, table in tables(analysis).items()} | {
         "growth_rates.png": figures["rates"],
-        "report.html": render(analysis, figures, provenance["input"]["name"]).encode(
-            errors="replace"
-        ),
-        "settings.json": _settings(analysis, provenance),
+        "report.html": render(analysis, figures).encode(errors="replace"),
+        "settings.json": _settings(analysis),
     }
-    return (
-        contents
-        if bounds is None
-        else contents | {"growth_rates_intervals.csv": _csv(bounds.to_dataframe())}
-    )
 
 
 def write_outputs(contents: Mapping[str, bytes], folder: Path) -> list[str]:

@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 
 from . import summary
-from .analysis import Analysis
+from .findings import Findings
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
@@ -38,21 +38,21 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"
 
 
-def _skill_table(analysis: Analysis) -> str:
+def _skill_table(analysis: Findings) -> str:
     skill = analysis.skill
     rows = zip(skill.species, np.asarray(skill.r2), np.asarray(skill.r2_persistence), strict=True)
     return _table(["Species", "R² of the fit", "R² of repeating the last value"], rows)
 
 
-def _share_table(analysis: Analysis) -> str:
+def _share_table(analysis: Findings) -> str:
     result = analysis.sensitivity
     shares, ranks = np.nanmean(np.asarray(result.share), 0), np.nanmean(np.asarray(result.rank), 0)
     rows = ((result.species[i], f"{shares[i]:.0%}", ranks[i]) for i in np.argsort(-shares))
     return _table(["Species", "Mean share", "Mean rank"], rows)
 
 
-def _correlation_table(analysis: Analysis) -> str:
-    names, matrices = analysis.series.species, np.asarray(analysis.sensitivity.correlation)
+def _correlation_table(analysis: Findings) -> str:
+    names, matrices = analysis.sensitivity.species, np.asarray(analysis.sensitivity.correlation)
     first, second = np.triu_indices(len(names), 1)
     pairs = matrices[np.isfinite(matrices).all((1, 2))][:, first, second]
     if not pairs.size:
@@ -68,14 +68,14 @@ def _correlation_table(analysis: Analysis) -> str:
     )
 
 
-def render(analysis: Analysis, figures: Mapping[str, bytes], source: str) -> str:
+def render(analysis: Findings, figures: Mapping[str, bytes]) -> str:
     def image(name: str, description: str) -> str:
         if name not in figures:
             return ""
         encoded = base64.b64encode(figures[name]).decode()
         return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
-    title = f"Response to perturbations: {source}"
+    title = f"Response to perturbations: {analysis.provenance['input']['name']}"
     body = [
         _tag("h1", title),
         _list(summary.cautions(analysis), "warning"),

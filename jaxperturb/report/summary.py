@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..data.formats import listed
-from .analysis import Analysis
+from .findings import Findings
 
 _UNITS = {
     "std": "each species' standard deviation",
@@ -12,7 +12,7 @@ _UNITS = {
 }
 
 
-def _when(analysis: Analysis, row: int) -> str:
+def _when(analysis: Findings, row: int) -> str:
     columns = analysis.rates.labels.rows()
     text = (
         columns["date"][row] if "date" in columns else f"time {np.asarray(columns['time'])[row]:g}"
@@ -20,7 +20,7 @@ def _when(analysis: Analysis, row: int) -> str:
     return text + (f" in replicate {columns['replicate'][row]}" if "replicate" in columns else "")
 
 
-def _rate(analysis: Analysis, row: int) -> str:
+def _rate(analysis: Findings, row: int) -> str:
     text = f"{np.asarray(analysis.rates.median)[row]:+.3g}"
     if (bounds := analysis.rate_bounds) is not None:
         low, high = (np.asarray(end.median)[row] for end in (bounds.lower, bounds.upper))
@@ -28,20 +28,15 @@ def _rate(analysis: Analysis, row: int) -> str:
     return text
 
 
-def fit_quality(analysis: Analysis) -> str:
-    skill, tuning = analysis.skill, analysis.tuning
-    how = (
-        "on the held-out second half"
-        if tuning is None
-        else f"leaving one out, with θ = {tuning.theta:g}"
-    )
+def fit_quality(analysis: Findings) -> str:
+    skill, how = analysis.skill, analysis.fit.describe().validation
     return (
         f"Forecast skill one sample ahead, {how}: R² = {np.mean(np.asarray(skill.r2)):.2f}, "
         f"against {np.mean(np.asarray(skill.r2_persistence)):.2f} for repeating the last value."
     )
 
 
-def findings(analysis: Analysis) -> list[str]:
+def findings(analysis: Findings) -> list[str]:
     series, median = analysis.series, np.asarray(analysis.rates.median)
     unit, rows = series.time_unit or "time unit", np.isfinite(median)
     highest, lowest = int(np.nanargmax(median)), int(np.nanargmin(median))
@@ -58,8 +53,9 @@ def findings(analysis: Analysis) -> list[str]:
         share = np.asarray(analysis.sensitivity.share)[rows]
         first, top = np.bincount(share.argmax(1), minlength=share.shape[1]), share.mean(0).argmax()
         lines.append(
-            f"Most sensitive species: {series.species[top]}, with {share.mean(0)[top]:.0%} of the "
-            f"response on average; it ranks first at {first[top] / len(share):.0%} of times."
+            f"Most sensitive species: {analysis.sensitivity.species[top]}, with "
+            f"{share.mean(0)[top]:.0%} of the response on average; it ranks first at "
+            f"{first[top] / len(share):.0%} of times."
         )
     if analysis.truth is not None:
         correlation = np.corrcoef(np.asarray(analysis.truth.median)[rows], median[rows])[0, 1]
@@ -67,7 +63,7 @@ def findings(analysis: Analysis) -> list[str]:
     return lines
 
 
-def cautions(analysis: Analysis) -> list[str]:
+def cautions(analysis: Findings) -> list[str]:
     """What is wrong with this particular fit."""
     r2, persistence = np.asarray(analysis.skill.r2), np.asarray(analysis.skill.r2_persistence)
     lines, species = [], np.array(analysis.series.species)
@@ -81,24 +77,18 @@ def cautions(analysis: Analysis) -> list[str]:
     return lines + [text[0].upper() + text[1:] + "." for text in analysis.warnings]
 
 
-def caveats(analysis: Analysis) -> list[str]:
+def caveats(analysis: Findings) -> list[str]:
     """What holds for every fit of this kind."""
-    noise = (
-        "Observation error biases an S-map's slopes, and the intervals do not include that bias. "
-        "If the counts are noisy, compare with --method latent."
-        if analysis.tuning is not None
-        else "The intervals assume that the fitted form of model and its noise levels are right."
-    )
     return [
         "The results describe small pulses. A large one can behave quite differently.",
         "Short-term rates and rankings depend on the units in which a pulse is measured (--units), "
         "and on the horizon (--tau).",
         "Anything that drives these species but is not in the table is taken for noise, and can "
         "show up as an interaction that is not there.",
-        noise,
+        analysis.fit.describe().caveat,
     ]
 
 
-def summarize(analysis: Analysis) -> list[str]:
+def summarize(analysis: Findings) -> list[str]:
     warnings = [f"Warning: {line}" for line in cautions(analysis)]
     return [*analysis.choices, fit_quality(analysis), *findings(analysis), *warnings]

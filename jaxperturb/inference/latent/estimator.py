@@ -12,11 +12,15 @@ from ..._support import checks
 from ..._support.arrays import is_traced
 from ..._support.errors import SolveError, warn
 from ...data.series import TimeSeries, check_is_series
-from ...models.base import Flow, check_model, species_of
+from ...data.survey import Survey
+from ...models.base import Flow, Model, check_model, species_of
 from ...models.naming import continuous_names
+from ..archive import Arrays, Record
+from ..base import Estimator, Suggestion
 from .evidence import LEAST_SCALE, Outcome, Problem, maximize_evidence, too_coarse
 from .fit import LatentFit, Workings, latent_fit
 from .problem import make_problem, starting_points
+from .saving import unpacked
 
 # Tuning a prior scale buys some evidence by chance, so each curve in use has to earn this much.
 _PRICE_OF_A_CURVE = 2.0
@@ -32,7 +36,7 @@ def _merit(problem: Problem, outcome: Outcome) -> float:
     return outcome.log_evidence - _PRICE_OF_A_CURVE * in_use.sum()
 
 
-class LatentODE(eqx.Module):
+class LatentODE(Estimator):
     """Fit a continuous-time model and the true states to a noisy series, together.
 
     The S-map regresses on noisy observations, which biases its Jacobians. Here the observations
@@ -57,6 +61,22 @@ class LatentODE(eqx.Module):
             check_model(self.model, Flow)
         elif self.parameters is not None:
             raise ValueError("parameters names the unknowns of your own model; pass model= too")
+
+    @classmethod
+    def suggest(cls, survey: Survey) -> Suggestion:
+        """The defaults, since the fit sets all else by the evidence."""
+        reason = "A latent-state ODE is fitted, which allows for observation noise."
+        return Suggestion(cls(), reasons=(reason,))
+
+    @classmethod
+    def restore(
+        cls, series: TimeSeries, record: Record, arrays: Arrays, model: Model | None
+    ) -> LatentFit:
+        """Rebuild a saved fit, for `jp.load_fit`."""
+        problem, outcome, key = unpacked(series, record, arrays, model)
+        own = (None, None) if model is None else (problem.dynamics.model, tuple(record["unknowns"]))
+        estimator = cls(*own, max_steps=record["max_steps"])
+        return latent_fit(Workings(problem, outcome, series, estimator, key), record["message"])
 
     def _solve(self, series: TimeSeries, key: PRNGKeyArray) -> tuple[Problem, Outcome]:
         names = [] if self.model is None else continuous_names(self.model, self.parameters)

@@ -1,7 +1,6 @@
 """The result of fitting a `LatentODE`."""
 
 import dataclasses
-import os
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -22,11 +21,14 @@ from ...dynamics.trajectory import raise_if_failed
 from ...linearization import Linearization
 from ...models.base import Flow
 from ...models.forcing import Interpolated
+from ..archive import Arrays, Record
+from ..base import Description, Estimator, Fit
 from ..skill import ForecastSkill, first_held_out_row, forecast_skill
 from .dynamics import Dynamics, Mechanistic
 from .evidence import Outcome, Problem
 from .filtering import one_step_forecasts
 from .problem import filled
+from .saving import packed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +112,7 @@ class Workings:
         )
 
 
-class LatentFit(SeriesResult):
+class LatentFit(SeriesResult, Fit):
     """Dynamics, true states and noise levels, estimated together.
 
     Attributes:
@@ -134,6 +136,16 @@ class LatentFit(SeriesResult):
     ok: bool = eqx.field(static=True)
     message: str = eqx.field(static=True)
     workings: Workings = eqx.field(static=True, repr=False)
+
+    @property
+    def estimator(self) -> Estimator:  # type: ignore
+        """The `LatentODE` that made this fit."""
+        return self.workings.estimator
+
+    @property
+    def series(self) -> TimeSeries:  # type: ignore
+        """The data."""
+        return self.workings.series
 
     @property
     def linearization(self) -> Linearization:
@@ -181,11 +193,20 @@ class LatentFit(SeriesResult):
             series, jnp.asarray(np.where(ts[:, None] >= start, forecasts, np.nan))
         )
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, with its series, to a file that `jp.load_fit` reads."""
-        from ..storage import save_fit
+    def contents(self) -> tuple[Record, Arrays]:
+        """What `save` writes beside the series."""
+        workings = self.workings
+        record, arrays = packed(workings.problem, workings.outcome, workings.key)
+        return record | {"message": self.message, "max_steps": workings.estimator.max_steps}, arrays
 
-        save_fit(self, path)
+    def describe(self) -> Description:
+        """How a report speaks of this fit."""
+        return Description(
+            validation="on the held-out second half",
+            caveat="The intervals assume that the fitted form of model and its noise levels are "
+            "right.",
+            settings={},
+        )
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per time and species, with the observed and the smoothed abundance."""
@@ -195,7 +216,7 @@ class LatentFit(SeriesResult):
 
 def latent_fit(workings: Workings, message: str) -> LatentFit:
     estimate = workings.outcome.estimate
-    return LatentFit(
+    return LatentFit(  # type: ignore
         model=workings.model(jnp.asarray(estimate.unknowns)),
         states=as_float(np.exp(estimate.logs)),
         additive_noise=as_float(estimate.observation_sd * estimate.knee),

@@ -2,21 +2,51 @@
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from ..._support import checks
 from ..._support.arrays import floats_to_arrays
+from ..._support.errors import DataError
 from ..._support.types import ArrayLike
+from ...data.formats import option
 from ...data.series import TimeSeries, check_window, window_of
-from .coefficients import estimate
+from ...data.survey import Survey
+from ...models.base import Model
+from ..archive import Arrays, Record, blaming_the_file
+from ..base import Estimator, Suggestion
+from .coefficients import Estimates, estimate
 from .fit import SMapFit
 from .guards import check_series, warn_if_undetermined
 from .jacobians import embedded_states
 from .regression import Candidates
 from .rolling import RollingFit, roll
+from .saving import unpacked
 from .settings import THETAS, Settings
+from .tuning import tune_once
+
+# With fewer pairs of rows than this for each coefficient, or more species, a fit needs a penalty.
+_PAIRS_PER_COEFFICIENT, _MOST_UNPENALISED_SPECIES = 5, 12
 
 
-class SMap(Settings):
+def _response_for(survey: Survey) -> tuple[str, str]:
+    """The response, and why."""
+    cause, even = survey.not_positive, survey.series.even
+    if cause is None:
+        sampling = "even" if even else "uneven"
+        reason = f"all abundances are positive and the sampling is {sampling}"
+        return "ricker" if even else "growth", reason
+    if not even:
+        raise DataError(
+            f"the sampling is uneven and {cause}, and no S-map takes both. Interpolate to even "
+            f"times with {option('resample')}, or use --method latent"
+        )
+    return (
+        "abundance",
+        f"the series has zeros or negative values ({cause}), which have no logarithm",
+    )
+
+
+class SMap(Settings, Estimator):
     """A linear regression at every state, weighted towards nearby states.
 
     A pair (x(t), y(t)) at distance d from the focal state has the weight w = exp(−θ d / d̄), where
@@ -39,13 +69,54 @@ class SMap(Settings):
         length_scales: One positive divisor per species in the distance, (S,).
     """
 
-    def fit(self, series: TimeSeries) -> SMapFit:
-        """Fit at every row. The last row has no pair of its own, and still gets coefficients."""
+    def fit(self, series: TimeSeries, *, key: PRNGKeyArray | None = None) -> SMapFit:
+        """Fit at every row. The last row has no pair of its own, and still gets coefficients.
+
+        Args:
+            series: The data.
+            key: Not used, since nothing here is random; every `Estimator` takes one.
+        """
         choice = Candidates.from_settings(self)
         check_series(self, series, penalised=choice.ridge is not None)
         estimates = estimate(floats_to_arrays(self), series, choice)
         warn_if_undetermined(estimates.determined, estimates.present, self.theta)
-        return SMapFit(self, series, estimates, embedded_states(self, series), labels=series.labels)
+        return self._fit_from(series, estimates)
+
+    @classmethod
+    def suggest(cls, survey: Survey) -> Suggestion:
+        """The response that the data allow, with θ, and if need be a ridge penalty, tuned."""
+        survey.require_complete_pairs()
+        series, pairs = survey.series, survey.complete_pairs
+        response, reason = _response_for(survey)
+        reasons = [f"The S-map uses the {response} response, because {reason}."]
+        over: dict[str, ArrayLike | None] = {"theta": None}
+        scarce = pairs < _PAIRS_PER_COEFFICIENT * (survey.columns + 1)
+        if scarce or len(series.species) > _MOST_UNPENALISED_SPECIES:
+            over = {"theta": (0, 0.5, 1, 2, 4), "penalty": (0.01, 0.1, 1)}
+            reasons.append(
+                f"A ridge penalty is tuned too, as {pairs} pairs of rows are few for this many "
+                "species."
+            )
+        tuning = tune_once(cls(response=response), series, over)
+        return Suggestion(tuning.estimator, reasons=tuple(reasons), tuning=tuning)
+
+    @classmethod
+    def restore(
+        cls, series: TimeSeries, record: Record, arrays: Arrays, model: Model | None
+    ) -> SMapFit:
+        """Rebuild a saved fit, for `jp.load_fit`."""
+        with blaming_the_file():
+            arguments, estimates = unpacked(series, record, arrays)
+            return cls(**arguments)._fit_from(series, estimates)
+
+    def _fit_from(self, series: TimeSeries, estimates: Estimates) -> SMapFit:
+        return SMapFit(
+            estimator=self,
+            series=series,
+            estimates=estimates,
+            states=embedded_states(self, series),
+            labels=series.labels,
+        )
 
     def fit_rolling(
         self, series: TimeSeries, window: int, *, thetas: ArrayLike | None = THETAS

@@ -1,7 +1,6 @@
 """The result of fitting an S-map."""
 
 import dataclasses
-import os
 from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
@@ -16,12 +15,15 @@ from ..._support.results import SeriesResult, tidy
 from ..._support.types import ArrayLike
 from ...data.series import TimeSeries
 from ...linearization import Linearization
+from ..archive import Arrays, Record
+from ..base import Description, Fit
 from ..forecast import Forecast
 from ..skill import ForecastSkill, forecast_skill
 from .coefficients import Estimates, estimate
 from .forecasting import iterate
 from .jacobians import lagged_names, to_linearization
 from .regression import Candidates
+from .saving import packed
 from .settings import Settings
 from .uncertainty import bootstrap, standard_errors
 from .validation import VALIDATIONS, future_predictions
@@ -85,7 +87,7 @@ class LocalRegressions(SeriesResult):
         return tidy(axes, {"coefficient": slopes, "intercept": self.intercept})
 
 
-class SMapFit(LocalRegressions):
+class SMapFit(LocalRegressions, Fit):  # type: ignore
     """An S-map fitted at every row of a series."""
 
     def skill(
@@ -103,11 +105,22 @@ class SMapFit(LocalRegressions):
             future_predictions(*arguments) if future else estimate(*arguments).predictions,
         )
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the fit, with its series, to a file that `jp.load_fit` reads."""
-        from ..storage import save_fit
+    def contents(self) -> tuple[Record, Arrays]:
+        """What `save` writes beside the series."""
+        return packed(self.estimator, self.estimates)
 
-        save_fit(self, path)
+    def describe(self) -> Description:
+        """How a report speaks of this fit."""
+        record = self.contents()[0]
+        defaults = dataclasses.asdict(Settings())
+        shown = {name: record[name] for name in ("response", "theta", "penalty")}
+        shown |= {name: value for name, value in record.items() if value != defaults[name]}
+        return Description(
+            validation=f"leaving one out, with θ = {record['theta']:g}",
+            caveat="Observation error biases an S-map's slopes, and the intervals do not include "
+            "that bias. If the counts are noisy, compare with --method latent.",
+            settings={"smap": shown},
+        )
 
     def standard_errors(self) -> Float[Array, "T S S"]:
         """The standard errors of `coefficients`, for noise of a locally constant variance."""

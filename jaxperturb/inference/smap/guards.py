@@ -6,21 +6,11 @@ from ..._support import checks
 from ..._support.arrays import known
 from ..._support.errors import DataError, warn
 from ...data.series import TimeSeries, check_is_series, check_varies
+from ...data.survey import not_positive
 from .settings import Settings, left_out_radius
 
 # Predictors count as collinear when some combination keeps less than this share of their spread.
 _COLLINEAR = 1e-3
-
-
-def not_positive(series: TimeSeries) -> str | None:
-    """Words for the first value that has no logarithm, if there is one."""
-    values = known(series.values)
-    if values is None or not (values <= 0).any():
-        return None
-    row, column = np.argwhere(values <= 0)[0]
-    ts = known(series.ts)
-    place = f"row {row}" if ts is None else f"time {ts[row]:g}"
-    return f"{series.species[column]!r} is {values[row, column]:g} at {place}"
 
 
 def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> None:

@@ -16,7 +16,7 @@ from ..._support.descent import bounded, descend, unbounded
 from ...data.series import TimeSeries
 from .regression import Candidates
 from .settings import Settings
-from .validation import grid_losses, losses, refit_losses
+from .validation import grid_losses, losses, losses_by_refitting
 
 CONTINUOUS = ("theta", "penalty", "l1_ratio")
 _SCAN_POINTS = {"theta": 7, "penalty": 3, "l1_ratio": 2}
@@ -57,7 +57,7 @@ def search_grid(problem: Problem, ranges: Mapping[str, np.ndarray]) -> Trials:
     candidates = jax.tree.map(as_float, Candidates.of(*columns))
     settings = floats_to_arrays(problem.settings)
     if problem.by_refitting:
-        loss = refit_losses(settings, problem.series, candidates)
+        loss = losses_by_refitting(settings, problem.series, candidates)
     else:
         loss = grid_losses(
             settings, problem.series, candidates, problem.validation, problem.scored_lags

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from ..._support.arrays import known
 from ..._support.errors import DataError
 from ..._support.results import Result
 from ...data.series import TimeSeries
-from .estimator import SMap
-from .guards import check_series, not_positive
+from ...data.survey import not_positive
+from .guards import check_series
 from .search import CONTINUOUS, Problem, Trials, search_gradient, search_grid
-from .settings import THETAS, may_be_positive
+from .settings import THETAS, Settings, may_be_positive
 from .validation import VALIDATIONS
 
 if TYPE_CHECKING:
@@ -36,7 +36,10 @@ _PARSIMONY = 0.01
 _MOST_ROWS_TO_REFIT = 5000
 
 
-class Tuning(Result):
+AnySMap = TypeVar("AnySMap", bound=Settings)
+
+
+class Tuning(Result, Generic[AnySMap]):
     """The outcome of `tune`.
 
     Attributes:
@@ -47,7 +50,7 @@ class Tuning(Result):
         validation: Which of the two it is.
     """
 
-    estimator: SMap
+    estimator: AnySMap
     loss: Float[Array, ""]
     validation: str = eqx.field(static=True)
     trials: tuple[Trials, ...] = eqx.field(repr=False)
@@ -94,7 +97,7 @@ def _search_space(over: Any, method: str) -> dict[str, Any]:
     return space
 
 
-def _forms(smap: SMap, series: TimeSeries, space: dict) -> list[tuple[str, int]]:
+def _forms(smap: Settings, series: TimeSeries, space: dict) -> list[tuple[str, int]]:
     """The pairs of response and lags to compare, simplest first."""
     lags = sorted(space.get("lags", [smap.lags]))
     responses = list(space.get("response", [smap.response]))
@@ -126,13 +129,13 @@ def _chosen_values(trials: Trials, space: dict, index: Any) -> dict[str, Any]:
 
 
 def tune(
-    smap: SMap,
+    smap: AnySMap,
     series: TimeSeries,
     *,
     over: str | Sequence[str] | Mapping[str, Any] = "theta",
     method: Literal["gradient", "grid"] = "gradient",
     validation: Literal["leave_one_out", "leave_future_out"] = "leave_one_out",
-) -> Tuning:
+) -> Tuning[AnySMap]:
     """Choose the settings that best predict the next sample.
 
     The best forecast is not always the best Jacobian: observation noise biases slopes, and
@@ -151,7 +154,7 @@ def tune(
             a grid it takes the lowest θ, then penalty, then `l1_ratio` whose R² is within 1% of the
             best.
     """
-    if not isinstance(smap, SMap):
+    if not isinstance(smap, Settings):
         raise TypeError(f"smap must be a jp.SMap, got {type(smap).__name__}")
     checks.one_of(method, "method", ["gradient", "grid"])
     checks.one_of(validation, "validation", VALIDATIONS)
@@ -174,7 +177,7 @@ def tune(
     return _choose(smap, space, forms, trials, validation, parsimonious)
 
 
-def tune_once(smap: SMap, series: TimeSeries, over: Mapping[str, Any]) -> Tuning:
+def tune_once(smap: AnySMap, series: TimeSeries, over: Mapping[str, Any]) -> Tuning[AnySMap]:
     """`tune` on a grid of θ and penalties, by leave-one-out, for a process that fits only once.
 
     A short series is simply refitted at each point, which takes less than compiling the grid.
@@ -187,8 +190,13 @@ def tune_once(smap: SMap, series: TimeSeries, over: Mapping[str, Any]) -> Tuning
 
 
 def _choose(
-    smap: SMap, space: dict, forms: list, trials: list[Trials], validation: str, parsimonious: bool
-) -> Tuning:
+    smap: AnySMap,
+    space: dict,
+    forms: list,
+    trials: list[Trials],
+    validation: str,
+    parsimonious: bool,
+) -> Tuning[AnySMap]:
     loss = trials[0].loss if len(trials) == 1 else jnp.concatenate([t.loss for t in trials])
     index, best_loss = _best(loss, parsimonious)
     if known(best_loss) is not None and not np.isfinite(best_loss):

@@ -52,6 +52,25 @@ def _later_half(settings: Settings, series: TimeSeries, library: Library) -> Foc
     return dataclasses.replace(focal, x_unit=x_unit, y_unit=y_unit)
 
 
+@eqx.filter_jit
+def _loss(
+    settings: Settings, series: TimeSeries, predicted: Array, rows: Array, lags: int, future: bool
+) -> Float[Array, ""]:
+    """The loss of predictions from these rows. NaN marks a row that could not be fitted."""
+    following = next_values(series)[rows]
+    eligible = jnp.append(series.linked, False)[rows] & jnp.isfinite(following).all(1)
+    eligible &= jnp.isfinite(embed(series, lags)).all(1)[rows]
+    scored, observed = (eligible & ~jnp.isnan(predicted).any(1))[:, None], jnp.nan_to_num(following)
+
+    def mean(values: Array) -> Array:
+        return jnp.where(scored, values, 0).sum(0) / number(scored).sum()
+
+    error = mean((jnp.where(scored, predicted, 0) - observed) ** 2)
+    if future:
+        return jnp.mean(error / mean((observed - mean(observed)) ** 2))
+    return jnp.mean(safe_sqrt(error) / (z_scores(series.values)[2] if settings.standardize else 1))
+
+
 def losses(
     settings: Settings, series: TimeSeries, candidates: Candidates, validation: str, lags: int
 ) -> Float[Array, " H"]:
@@ -66,20 +85,13 @@ def losses(
         focal = focal_rows(settings, library, jnp.arange(len(series)))
     rows = focal.row
     eligible = ((library.weight > 0) & jnp.isfinite(embed(series, lags)).all(1))[rows]
-    state, observed = jnp.nan_to_num(series.values[rows]), jnp.nan_to_num(next_values(series)[rows])
-    unit = z_scores(series.values)[2] if settings.standardize else 1
+    state = jnp.nan_to_num(series.values[rows])
 
     def score(fitted: Array, fitted_at_all: Array) -> Array:
-        scored = (eligible & fitted_at_all)[:, None]
-
-        def mean(values: Array) -> Array:
-            return jnp.where(scored, values, 0).sum(0) / number(scored).sum()
-
-        response = jnp.where(scored, library.unscaled_y(fitted.T), 0)
-        error = mean((as_abundance(settings, response, state, spans(series)[rows]) - observed) ** 2)
-        if future:
-            return jnp.mean(error / mean((observed - mean(observed)) ** 2))
-        return jnp.mean(safe_sqrt(error) / unit)
+        usable = (eligible & fitted_at_all)[:, None]
+        response = jnp.where(usable, library.unscaled_y(fitted.T), 0)
+        predicted = as_abundance(settings, response, state, spans(series)[rows])
+        return _loss(settings, series, nan_unless(usable, predicted), rows, lags, future)
 
     fits = local_fits(settings, library, focal, candidates, past_only=future)
     return jax.vmap(score)(fits.fitted, fits.fitted_at_all)
@@ -104,17 +116,14 @@ def grid_losses(
     return cores.over_rows(_in_groups, shared, candidates, len(series) ** 2)
 
 
-def refit_losses(settings: Settings, series: TimeSeries, candidates: Candidates) -> Array:
-    """The leave-one-out `losses` of known data, from one whole fit per candidate."""
-    values, candidates = np.asarray(series.values), jax.tree.map(np.asarray, candidates)
-    unit = np.nanstd(values, axis=0, ddof=1) if settings.standardize else 1
+def losses_by_refitting(settings: Settings, series: TimeSeries, candidates: Candidates) -> Array:
+    """The leave-one-out `losses`, with the predictions taken from one whole fit per candidate."""
+    rows, candidates = np.arange(len(series)), jax.tree.map(np.asarray, candidates)
 
-    def loss(index: int) -> float:
+    def loss(index: int) -> Array:
         choice = jax.tree.map(lambda leaf: as_float(leaf[[index]]), candidates)
-        errors = np.asarray(estimate(settings, series, choice).predictions)[:-1] - values[1:]
-        scored = errors[np.asarray(series.linked) & ~np.isnan(errors).any(1)]
-        with np.errstate(all="ignore"):
-            return np.mean(np.sqrt((scored**2).sum(0) / len(scored)) / unit)
+        predicted = estimate(settings, series, choice).predictions
+        return _loss(settings, series, predicted, rows, settings.lags, False)  # type: ignore
 
     return as_float([loss(index) for index in range(len(candidates.theta))])
 

@@ -1,5 +1,7 @@
 """A noisy predator-prey series whose true growth rates are known."""
 
+import dataclasses
+
 import jax.random as jr
 import numpy as np
 
@@ -8,8 +10,11 @@ from ..data.series import TimeSeries
 from ..dynamics.tangent import linearize_along
 from ..dynamics.trajectory import simulate
 from ..metrics.growth import growth_rates
-from .analysis import Analysis, Options, analyze
-from .responses import in_units
+from ..report.findings import Options
+from .measuring import in_units, units_of
+from .result import Analysis
+from .run import run_analysis
+from .sources import Source
 
 _SAMPLES, _INTERVAL = 200, 0.5
 _PROCESS_NOISE, _OBSERVATION_NOISE = 0.04, 0.1
@@ -26,7 +31,7 @@ def run_demo(options: Options) -> Analysis:
         f"process noise and {_OBSERVATION_NOISE:.0%} observation error."
     )
     series = TimeSeries(ts, np.asarray(states) * errors, cycle.species, notes=[note])
-    analysis = analyze(series, options)
-    truth = in_units(linearize_along(cycle.model, states, ts), series, options.units)
-    analysis.truth = growth_rates(truth, steps=analysis.steps)
-    return analysis
+    source = Source(series, {"input": {"name": "a simulated predator and prey"}})
+    analysis = run_analysis(source, options)
+    truth = in_units(linearize_along(cycle.model, states, ts), units_of(series, options.units))
+    return dataclasses.replace(analysis, truth=growth_rates(truth, steps=analysis.steps))

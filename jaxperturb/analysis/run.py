@@ -1,0 +1,103 @@
+"""`analyze`: the standard analysis of a monitoring series."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax.random as jr
+import numpy as np
+
+from .._support import checks
+from .._support.errors import DataError, collected_warnings, warn
+from ..data.formats import option
+from ..inference.base import Estimator
+from ..inference.registry import method_names
+from ..report.findings import Options
+from ..report.summary import cautions
+from .choosing import choose_fit
+from .measuring import measure
+from .planning import plan
+from .result import Analysis
+from .sources import Data, Source, load
+
+
+def run_analysis(source: Source, options: Options, estimator: Estimator | None = None) -> Analysis:
+    """Warnings are kept in the result, and not issued."""
+    with collected_warnings() as messages:
+        survey, steps, draws, remarks = plan(source.series, options)
+        fit_key, draw_key = jr.split(jr.key(options.seed))
+        choice = choose_fit(survey, options.method if estimator is None else estimator, fit_key)
+        if options.units == "relative" and (np.asarray(choice.fit.linearization.states) <= 0).any():
+            raise DataError(
+                f"--units relative needs positive abundances, but {survey.not_positive}"
+            )
+        measures = measure(choice.fit, options.units, steps, draws, draw_key)
+    if np.isnan(measures.rates.median).all():
+        raise DataError(
+            f"no run of complete rows spans {steps} sampling intervals; use a shorter "
+            f"{option('tau')}, or fewer {option('species')}"
+        )
+    return Analysis(
+        series=survey.series,
+        fit=choice.fit,
+        skill=choice.skill,
+        tuning=choice.tuning,
+        steps=steps,
+        options=dataclasses.replace(options, draws=draws),
+        choices=remarks + choice.reasons,
+        warnings=tuple(dict.fromkeys(messages)),
+        provenance=source.provenance,
+        source=source.path,
+        **measures._asdict(),
+    )
+
+
+def analyze(
+    data: Data,
+    *,
+    tau: float | None = None,
+    method: str | Estimator = "auto",
+    units: Literal["std", "raw", "relative"] = "std",
+    resample: bool = False,
+    draws: int | None = None,
+    seed: int = 0,
+    **reading: Any,
+) -> Analysis:
+    """Fit a monitoring series, and find when the community is fragile and which species suffer.
+
+    This is what the `jaxperturb analyze` command runs. Its warnings are in the summary, and are
+    issued as `ReliabilityWarning` too.
+
+    Args:
+        data: A path, a DataFrame or a `TimeSeries`.
+        tau: The horizon in time units, rounded to whole samples; by default three samples.
+        method: `"auto"`, the name of an estimator such as `"smap"` or `"latent"`, or an
+            `Estimator` with settings of your own.
+        units: How a pulse is measured: in each species' standard deviation, in the data's own
+            units, or as a fraction of each abundance.
+        resample: Interpolate uneven samples to even times.
+        draws: How many draws the intervals take; 0 for none. By default 99, size permitting.
+        seed: Fixes all that is random.
+        **reading: The options of `read_series`, such as `species=` and `by=`.
+
+    Examples:
+        >>> cycle = jp.scenarios.get("rosenzweig_macarthur_cycle")
+        >>> run = jp.simulate(cycle.model, cycle.x0, np.arange(80) / 2, noise=0.05, key=key)
+        >>> result = jp.analyze(run.to_dataframe(), method="smap", draws=0)
+        >>> list(result.tables["growth_rates"])
+        ['time', 'min', 'median', 'max']
+    """
+    estimator = method if isinstance(method, Estimator) else None
+    if estimator is None:
+        checks.one_of(method, "method", ["auto", *method_names()])
+    options = Options(
+        tau=None if tau is None else float(checks.array(tau, "tau", [])),
+        method=method if isinstance(method, str) else type(method).__name__,
+        units=units,
+        resample=bool(resample),
+        draws=draws,
+        seed=checks.count(seed, "seed", 0),
+    )
+    analysis = run_analysis(load(data, reading), options, estimator)
+    for line in cautions(analysis):
+        warn(line)
+    return analysis
