@@ -8,7 +8,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ._support import checks
-from ._support.arrays import as_float, known, nan_unless, number
+from ._support.arrays import as_float, cast_float, concrete, nan_unless
 from ._support.statistics import Significance, t_two_sided
 from ._support.types import ArrayLike
 
@@ -33,7 +33,7 @@ def accuracy(log_correlation: ArrayLike, reference: ArrayLike) -> Float[Array, "
     found, expected = classify(log_correlation), classify(reference)
     if found.shape != expected.shape:
         raise ValueError(f"reference must have shape {found.shape}, got {expected.shape}")
-    return number((found == expected) & (expected != 0)).sum() / number(expected != 0).sum()
+    return cast_float((found == expected) & (expected != 0)).sum() / cast_float(expected != 0).sum()
 
 
 def welch_test(log_correlation: ArrayLike, values: ArrayLike) -> Significance:
@@ -44,8 +44,8 @@ def welch_test(log_correlation: ArrayLike, values: ArrayLike) -> Significance:
     classes = classify(log_correlation)
     values = checks.array(values, "values", classes.shape, allow_nan=True)
     groups = (classes == jnp.array([[1], [-1]])) & ~jnp.isnan(values)
-    sizes = number(groups).sum(1)
-    if (host := known(sizes)) is not None and host.min() < 2:
+    sizes = cast_float(groups).sum(1)
+    if (host := concrete(sizes)) is not None and host.min() < 2:
         raise ValueError("the test needs at least two high and two low points; use more rows")
     means = jnp.where(groups, values, 0).sum(1) / sizes
     deviations = jnp.where(groups, jnp.nan_to_num(values) - means[:, None], 0)

@@ -10,7 +10,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._support import checks
-from ._support.arrays import as_float, floats_to_arrays, known, nan_unless
+from ._support.arrays import as_float, concrete, floats_to_arrays, nan_unless
 from ._support.types import ArrayLike
 
 __all__ = [
@@ -45,7 +45,7 @@ class Sampler(eqx.Module):
         """Turn standard normal numbers into pulses."""
 
     def check_states(self, states: Array) -> None:
-        host = known(states)
+        host = concrete(states)
         if self.negative != "allow" and host is not None and (host < 0).any():
             raise ValueError("some states are negative already; pass negative='allow'")
 
@@ -79,7 +79,7 @@ class Sampler(eqx.Module):
         states = checks.array(states, "states", ["n", "S"])
         self.check_states(states)
         pulses = _draw(floats_to_arrays(self), states, checks.count(count, "count"), key)
-        if known(jnp.isnan(pulses).any()):
+        if concrete(jnp.isnan(pulses).any()):
             raise ValueError(
                 f"some pulses still made an abundance negative after {_MOST_REDRAWS} redraws; use "
                 "smaller pulses, or negative='clip'"

@@ -10,7 +10,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._support import checks
-from ._support.arrays import as_float, nan_unless, number
+from ._support.arrays import as_float, cast_float, nan_unless
 from ._support.statistics import Significance, average_ranks, pearson, upper_tail
 from ._support.types import ArrayLike
 
@@ -103,7 +103,7 @@ def mean_above_percentile(
     percentile = as_float(percentile)
     cutoffs = jnp.nanpercentile(eigenvalue, percentile.ravel()).reshape(percentile.shape)
     kept = (eigenvalue >= cutoffs[..., None]) & ~jnp.isnan(values)
-    return jnp.where(kept, values, 0).sum(-1) / number(kept).sum(-1)
+    return jnp.where(kept, values, 0).sum(-1) / cast_float(kept).sum(-1)
 
 
 def forecast_errors(

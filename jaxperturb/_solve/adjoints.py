@@ -31,7 +31,7 @@ class Status(eqx.Module):
     detail: Any = None
 
 
-class Pass(eqx.Module):
+class SolvePass(eqx.Module):
     """Which run of a solve this is. A derivative run knows how the plain run ended."""
 
     reverse: bool = eqx.field(static=True, default=False)
@@ -63,7 +63,7 @@ class Pass(eqx.Module):
         return jax.lax.while_loop(condition, body, start)
 
 
-Solve = Callable[[Any, Pass], tuple[Any, Status]]
+Solve = Callable[[Any, SolvePass], tuple[Any, Status]]
 """Maps arguments to float arrays and a status. It must not close over traced values."""
 
 _tangent_p = Primitive("jaxperturb_solve_tangent")
@@ -118,7 +118,7 @@ batching.primitive_batchers[_tangent_p] = _batch
 
 @eqx.filter_custom_jvp
 def _either_mode(arguments: Any, *, solve: Solve) -> tuple[Any, Status]:
-    return solve(arguments, Pass())
+    return solve(arguments, SolvePass())
 
 
 @_either_mode.def_jvp
@@ -139,7 +139,7 @@ def _either_mode_jvp(primals: tuple, tangents: tuple, *, solve: Solve) -> tuple[
 
         def run(changed: list) -> list:
             arguments, status = unflatten(changed)
-            return jax.tree.leaves(solve(arguments, Pass(reverse, status))[0])
+            return jax.tree.leaves(solve(arguments, SolvePass(reverse, status))[0])
 
         start = [held[i] for i in moving]
         return run, start, unflatten(start)[1].ok

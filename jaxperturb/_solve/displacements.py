@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support.arrays import by_precision, epsilon
-from .adjoints import Pass, Status, differentiable
+from .adjoints import SolvePass, Status, differentiable
 from .field import Field
 from .solver import (
     Solver,
@@ -79,7 +79,7 @@ class _Pair(System):
         raise NotImplementedError("only the default method reviews its own steps")
 
 
-def _solve_lanes(arguments: Any, run: Pass) -> tuple[Array, Status]:
+def _solve_lanes(arguments: Any, run: SolvePass) -> tuple[Array, Status]:
     field, y0, start, ends, solver = arguments
     rtol = relative_tolerance(solver, PULSE_RTOL)
     floor = state_floor(solver, field.negligible(start, y0[:, 0]), rtol)[:, None]

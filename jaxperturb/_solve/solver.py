@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import by_precision, epsilon
-from .adjoints import Pass
+from .adjoints import SolvePass
 from .extrapolation import EvenStepController, ExtrapolatedMidpoint, shortest_step
 
 
@@ -111,7 +111,7 @@ def integrate(
     system: System,
     y0: Any,
     solver: Solver,
-    run: Pass,
+    run: SolvePass,
     *,
     first_step: Array,
     size: Array | float = 1.0,

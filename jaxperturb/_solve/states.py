@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._support.arrays import number
+from .._support.arrays import cast_float
 from .._support.keys import key_from_words
-from .adjoints import Pass, Status
+from .adjoints import SolvePass, Status
 from .field import Field
 from .solver import (
     Solver,
@@ -40,7 +40,9 @@ class _State(System):
     floor: Array
 
     def probe(self, x: Array) -> Array:
-        return jax.lax.stop_gradient(jnp.abs(x) + self.floor) * jnp.cos(number(jnp.arange(len(x))))
+        return jax.lax.stop_gradient(jnp.abs(x) + self.floor) * jnp.cos(
+            cast_float(jnp.arange(len(x)))
+        )
 
     def rate(self, t: Array, y: Any) -> Any:
         now = self.start + t * self.span
@@ -59,7 +61,13 @@ class _State(System):
 
 
 def _advance(
-    field: Field, floor: Array, solver: Solver, run: Pass, carry: Any, start: Array, span: Array
+    field: Field,
+    floor: Array,
+    solver: Solver,
+    run: SolvePass,
+    carry: Any,
+    start: Array,
+    span: Array,
 ) -> Any:
     """Move (x, step size, ok) on by `span`. After a failure nothing moves."""
     x, step, ok = carry
@@ -80,7 +88,7 @@ def _floor(field: Field, x0: Array, ts: Array, solver: Solver) -> Array:
     )
 
 
-def _follow(move: Any, x0: Array, ts: Array, run: Pass) -> tuple[Array, Status]:
+def _follow(move: Any, x0: Array, ts: Array, run: SolvePass) -> tuple[Array, Status]:
     """Apply `move(carry, index, start, span)` to each interval. The detail is the rows reached."""
 
     def interval(carry: Any, inputs: Any) -> tuple[Any, Any]:
@@ -96,7 +104,7 @@ def _follow(move: Any, x0: Array, ts: Array, run: Pass) -> tuple[Array, Status]:
     return jnp.concatenate([x0[None], states]), Status(ok, reached.sum())
 
 
-def flow_states(arguments: Any, run: Pass) -> tuple[Float[Array, "T S"], Status]:
+def flow_states(arguments: Any, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
     field, x0, ts, solver = arguments
     floor = _floor(field, x0, ts, solver)
 
@@ -121,7 +129,7 @@ def _pace(field: Field, t: Array, x: Array, noise: Array) -> Array:
     return jnp.nan_to_num(jnp.max(jnp.maximum(jnp.minimum(per_capita, 1e3), loops) + noise**2))
 
 
-def noisy_flow_states(arguments: Any, run: Pass) -> tuple[Float[Array, "T S"], Status]:
+def noisy_flow_states(arguments: Any, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
     """Strang splitting: exact noise kicks between error-controlled stretches of the flow."""
     field, x0, ts, solver, noise, key_data = arguments
     floor, pace = _floor(field, x0, ts, solver), _pace(field, ts[0], x0, noise)
@@ -136,12 +144,12 @@ def noisy_flow_states(arguments: Any, run: Pass) -> tuple[Float[Array, "T S"], S
             done, (x, step, ok) = state
             before, after = jr.split(jr.fold_in(key, done))
             carry = (_kick(x, noise, duration / 2, before), step, ok)
-            now = start + number(done) * duration
+            now = start + cast_float(done) * duration
             x, step, ok = _advance(field, floor, solver, run, carry, now, duration)
             return done + 1, (_kick(x, noise, duration / 2, after), step, ok)
 
         def unfinished(state: Any) -> Array:
-            return (number(state[0]) < kicks) & state[1][2]
+            return (cast_float(state[0]) < kicks) & state[1][2]
 
         return run.while_loop(unfinished, substep, (index * 0, carry))[1]
 
@@ -153,7 +161,7 @@ def map_states(
 ) -> tuple[Float[Array, "iterations+1 S"], Status]:
     def iterate(field: Field, x0: Array, live: Array | bool) -> tuple[Array, Array]:
         def step(x: Array, index: Array) -> tuple[Array, Array]:
-            moved = field(t0 + number(index), x)
+            moved = field(t0 + cast_float(index), x)
             if noise is not None:
                 moved = _kick(moved, noise, 1.0, jr.fold_in(key, index))
             return jnp.where(live, moved, x), moved

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .._support import chunks
 from ..linearization import Propagators
-from .adjoints import Pass, Status, differentiable
+from .adjoints import SolvePass, Status, differentiable
 from .field import Field
 from .solver import (
     Solver,
@@ -91,7 +91,7 @@ class _StepByStep(_Variational):
         return super().review(y0, y1, (error[0], pair_error), step)
 
 
-def _integrate_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
+def _integrate_chunk(arguments: Any, run: SolvePass) -> tuple[Any, Status]:
     field, (x, start, duration), floor, solver, first_step = arguments
     rtol = relative_tolerance(solver, PROPAGATOR_RTOL)
     duration = jnp.where(run.worth_solving, duration, 0)
@@ -107,7 +107,7 @@ def _integrate_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
     return y1, Status(ok, jnp.where(ok, jnp.minimum(step, 1), 1))
 
 
-def _solve_chunk(arguments: Any, run: Pass) -> tuple[Any, Status]:
+def _solve_chunk(arguments: Any, run: SolvePass) -> tuple[Any, Status]:
     _, (x, _, _), _, solver, _ = arguments
     solve = functools.partial(_integrate_chunk, run=run)
     if run.derivative or solver.method is not None:

@@ -40,7 +40,7 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(value: Any) -> np.ndarray | None:
+def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None while JAX is tracing it."""
     return None if is_traced(value) else np.asarray(value)
 
@@ -99,6 +99,6 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
 
 
-def number(mask: Array) -> Array:
+def cast_float(mask: Array) -> Array:
     """A boolean or integer array in the working float type."""
     return jnp.asarray(mask).astype(float_dtype())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .arrays import as_float, epsilon, known
+from .arrays import as_float, concrete, epsilon
 
 
 def array(value: Any, name: str, shape: Sequence[int | str], *, allow_nan: bool = False) -> Array:
@@ -20,7 +20,7 @@ def array(value: Any, name: str, shape: Sequence[int | str], *, allow_nan: bool 
     if not fits:
         wanted = ", ".join(map(str, shape)) + ("," if len(shape) == 1 else "")
         raise ValueError(f"{name} must have shape ({wanted}), got {result.shape}")
-    host = known(result)
+    host = concrete(result)
     if host is not None:
         bad = np.isinf(host) if allow_nan else ~np.isfinite(host)
         if bad.any():
@@ -32,7 +32,7 @@ def array(value: Any, name: str, shape: Sequence[int | str], *, allow_nan: bool 
 
 def times(value: Any, name: str = "ts") -> Array:
     ts = array(value, name, ["T"])
-    host = known(ts)
+    host = concrete(ts)
     if host is not None and (np.diff(host) <= 0).any():
         i = int(np.argmax(np.diff(host) <= 0))
         raise ValueError(
@@ -46,7 +46,7 @@ def in_range(
     value: Any, name: str, low: float = 0, high: float = np.inf, *, strict: bool = False
 ) -> None:
     """Require finite values from `low` to `high`; `strict` leaves the ends out."""
-    host = known(value)
+    host = concrete(value)
     if host is None:
         return
     if host.dtype.kind not in "fiu":
@@ -62,7 +62,7 @@ def in_range(
 
 
 def count(value: Any, name: str, minimum: int = 1) -> int:
-    host = known(value)
+    host = concrete(value)
     if host is None or host.ndim or host.dtype.kind not in "iu" or host < minimum:
         raise ValueError(f"{name} must be a plain integer of at least {minimum}, got {value!r:.80}")
     return int(host)
@@ -77,7 +77,7 @@ def one_of(value: Any, name: str, options: Iterable[str]) -> None:
 def covariance(value: Any, name: str, size: int) -> Array:
     """A symmetric positive semidefinite matrix."""
     matrix = array(value, name, [size, size])
-    host = known(matrix)
+    host = concrete(matrix)
     if host is None:
         return matrix
     # Judged as a correlation matrix, so that a species in small units is not overlooked.

@@ -29,7 +29,7 @@ _CALLS = {
     "custom_vmap_call",
 }
 
-Outcome = tuple[list[Array], Bool[Array, ""]]
+Watched = tuple[list[Array], Bool[Array, ""]]
 # What a loop carries, whether it goes on, and whether all its solves have succeeded.
 _Looping = tuple[list[Array], Array, Array]
 
@@ -46,14 +46,14 @@ def _holds_a_solve(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive is _solved_p for equation in all_equations(jaxpr))
 
 
-def _scan(equation: JaxprEqn, inputs: list[Array]) -> Outcome:
+def _scan(equation: JaxprEqn, inputs: list[Array]) -> Watched:
     options = equation.params
     if "num_consts" in options:
         fixed, carried = options["num_consts"], options["num_carry"]
     else:
         fixed, carried, _ = (len(list(part)) for part in options["ft_in"].update(inputs).unpack())
 
-    def step(state: Outcome, row: list[Array]) -> tuple[Outcome, list[Array]]:
+    def step(state: Watched, row: list[Array]) -> tuple[Watched, list[Array]]:
         results, ok = run_watching_solves(options["jaxpr"], [*inputs[:fixed], *state[0], *row])
         return (results[:carried], state[1] & ok), results[carried:]
 
@@ -67,7 +67,7 @@ def _scan(equation: JaxprEqn, inputs: list[Array]) -> Outcome:
     return [*carry, *rows], ok
 
 
-def _while(equation: JaxprEqn, inputs: list[Array]) -> Outcome:
+def _while(equation: JaxprEqn, inputs: list[Array]) -> Watched:
     options = equation.params
     first = options["cond_nconsts"]
     second = first + options["body_nconsts"]
@@ -92,7 +92,7 @@ def _while(equation: JaxprEqn, inputs: list[Array]) -> Outcome:
     return carry, ok
 
 
-def _cond(equation: JaxprEqn, inputs: list[Array]) -> Outcome:
+def _cond(equation: JaxprEqn, inputs: list[Array]) -> Watched:
     branches = [
         lambda operands, branch=branch: run_watching_solves(branch, operands)
         for branch in equation.params["branches"]
@@ -118,7 +118,7 @@ def _run_equation(equation: JaxprEqn, inputs: list[Array]) -> tuple[list[Array],
     return results if primitive.multiple_results else [results], None
 
 
-def run_watching_solves(program: object, inputs: Sequence[Array]) -> Outcome:
+def run_watching_solves(program: object, inputs: Sequence[Array]) -> Watched:
     """The program's results, and whether every solve in it succeeded. Not differentiable."""
     parts = opened(program)
     assert parts is not None

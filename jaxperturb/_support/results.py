@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import known
+from .arrays import concrete
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,7 @@ Axis = Mapping[str, Any]
 
 def _describe(value: Any) -> str:
     if eqx.is_array(value):
-        host = known(value) if value.ndim == 0 else None
+        host = concrete(value) if value.ndim == 0 else None
         if host is not None:
             return f"{host.item():.6g}" if host.dtype.kind == "f" else str(host.item())
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"

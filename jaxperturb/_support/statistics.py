@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import nan_unless, number
+from .arrays import cast_float, nan_unless
 from .results import Result, tidy
 
 if TYPE_CHECKING:
@@ -36,9 +36,9 @@ class Significance(Result):
 def upper_tail(statistic: Array, null: Array) -> Array:
     """A randomisation p-value. Counting the observation itself keeps it above zero."""
     slack = 100 * jnp.finfo(null.dtype).eps * jnp.abs(statistic)
-    as_extreme = number(null >= statistic - slack).sum()
+    as_extreme = cast_float(null >= statistic - slack).sum()
     return nan_unless(
-        ~jnp.isnan(statistic), (1 + as_extreme) / (1 + number(~jnp.isnan(null)).sum())
+        ~jnp.isnan(statistic), (1 + as_extreme) / (1 + cast_float(~jnp.isnan(null)).sum())
     )
 
 
@@ -51,7 +51,7 @@ def t_two_sided(t: Array, df: Array) -> Array:
 def average_ranks(values: Float[Array, "... S"]) -> Float[Array, "... S"]:
     """Ranks from 1 along the last axis; ties share their mean rank."""
     a, b = values[..., None], values[..., None, :]
-    return (number(b < a).sum(-1) + number(b <= a).sum(-1) + 1) / 2
+    return (cast_float(b < a).sum(-1) + cast_float(b <= a).sum(-1) + 1) / 2
 
 
 def pearson(a: Array, b: Array, keep: Array | None = None) -> Array:
@@ -60,7 +60,9 @@ def pearson(a: Array, b: Array, keep: Array | None = None) -> Array:
 
     def centred(values: Array) -> Array:
         values = jnp.where(keep, values, 0)
-        mean = values.sum(-1, keepdims=True) / jnp.maximum(number(keep).sum(-1, keepdims=True), 1)
+        mean = values.sum(-1, keepdims=True) / jnp.maximum(
+            cast_float(keep).sum(-1, keepdims=True), 1
+        )
         return jnp.where(keep, values - mean, 0)
 
     a, b = centred(a), centred(b)

@@ -14,7 +14,7 @@ from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
 from .._support import checks
-from .._support.arrays import as_float, known, nan_unless, safe_log
+from .._support.arrays import as_float, concrete, nan_unless, safe_log
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Labels, Result, wide
@@ -147,7 +147,7 @@ def periodic_orbit(
     samples = checks.count(samples, "samples", 2)
     species, field = species_of(model, len(guess)), Field.trace(model, guess)
     orbit = _orbit(field, guess, period, iterations, samples, as_solver(solver), species)
-    if known(orbit.ok) is not None and not orbit.ok:
+    if concrete(orbit.ok) is not None and not orbit.ok:
         raise SolveError(
             "no isolated cycle was found: shooting failed, or it ended at an equilibrium. "
             "Take the guess from the end of a long simulation, and the period from recurrence_time"

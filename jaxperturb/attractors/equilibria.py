@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .. import _linalg as la
 from .._solve.field import Field
 from .._support import checks
-from .._support.arrays import by_precision, epsilon, known, nan_unless, safe_log
+from .._support.arrays import by_precision, concrete, epsilon, nan_unless, safe_log
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.implicit import follow_root
@@ -140,7 +140,7 @@ def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
     guess = checks.array(guess, "guess", ["S"])
     species = species_of(model, len(guess))
     *fields, ok = _equilibrium(Field.trace(model, guess), guess)
-    if known(ok) is not None and not ok:
+    if concrete(ok) is not None and not ok:
         raise SolveError(
             "no isolated equilibrium was found from this guess: Newton's method did not converge, "
             "or the Jacobian is singular there. Try a closer guess, such as a simulation's mean"

@@ -14,7 +14,7 @@ from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
 from .._support import checks
-from .._support.arrays import epsilon, floats_to_arrays, is_traced, known, nan_unless, number
+from .._support.arrays import cast_float, concrete, epsilon, floats_to_arrays, is_traced, nan_unless
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
 from .._support.results import Labels, SeriesResult, wide
@@ -126,7 +126,7 @@ def _find(
     if forcing is not None:
         transient = forcing * jnp.ceil(transient / forcing)
     found = settle(field, x0, transient, forcing, iterations, solver)
-    index = number(jnp.arange(samples))
+    index = cast_float(jnp.arange(samples))
     irregular = found.ok & ~found.at_rest & ~found.on_cycle
     weights = jnp.full(samples, 1 / samples)
     if iterations is None:
@@ -184,7 +184,7 @@ def attractor(
     result = Attractor(
         *fields, model=model, solver=solver, motion=motion, labels=Labels(ts, species)
     )
-    if known(result.ok) is not None:
+    if concrete(result.ok) is not None:
         if not result.ok:
             raise SolveError(
                 "the model blew up or returned NaN before it settled; if it is stiff, pass a "

@@ -11,7 +11,7 @@ from .._solve.adjoints import differentiable
 from .._solve.field import Field
 from .._solve.solver import Solver
 from .._solve.states import flow_states, map_states
-from .._support.arrays import by_precision, number
+from .._support.arrays import by_precision, cast_float
 from .equilibria import find_rest, local_stability
 from .shooting import ranges, shoot
 
@@ -47,14 +47,16 @@ def _free_period(survey: Array, step: Array) -> tuple[Array, Array, Array]:
     index, last = jnp.arange(len(crossing)), jnp.argmax(crossing)
     distances = jnp.abs((points - points[last]) / unit).max(1)
     earlier = _first_close(jnp.where(crossing & (index > last), distances, jnp.inf))
-    period = (number(earlier - last) + share[earlier] - share[last]) * step
+    period = (cast_float(earlier - last) + share[earlier] - share[last]) * step
     highest = jnp.argmax(jnp.where((index >= last) & (index <= earlier), height[:-1], -jnp.inf))
     return peak, backwards[highest], jnp.where(crossing.sum() > 1, period, jnp.nan)
 
 
 def _whole_period(survey: Array, longest: int) -> Array:
     earlier = survey[-2::-1][:longest]
-    return number(1 + _first_close(50 * jnp.abs((earlier - survey[-1]) / ranges(survey)[0]).max(1)))
+    return cast_float(
+        1 + _first_close(50 * jnp.abs((earlier - survey[-1]) / ranges(survey)[0]).max(1))
+    )
 
 
 def _rest_near(field: Field, survey: Array, discrete: bool) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._solve.solver import Solver
 from .._support import checks
-from .._support.arrays import by_precision, known, nan_unless
+from .._support.arrays import by_precision, concrete, nan_unless
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Result, tidy
@@ -127,7 +127,7 @@ def assemble(model: LotkaVolterra, x0: ArrayLike | None = None) -> Assembly:
         x0 = checks.array(x0, "x0", model.r.shape)
         checks.in_range(x0, "x0")
     result = _assemble(model, x0)
-    if known(result.ok) is not None and not result.ok:
+    if concrete(result.ok) is not None and not result.ok:
         raise SolveError(
             "the pool reached no stable equilibrium: it grows without bound, keeps oscillating, or "
             "has a singular matrix. Strengthen the diagonal, or weaken the interactions"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._support import checks
-from .._support.arrays import as_float, known
+from .._support.arrays import as_float, concrete
 from .._support.errors import DataError
 from .._support.types import ArrayLike
 from ..data.reader import read_numbers
@@ -43,7 +43,7 @@ def draw_from_deciles(deciles: ArrayLike, *, key: PRNGKeyArray) -> Float[Array, 
     """
     table = as_float(deciles, "deciles")
     table = checks.array(table, "deciles", [*table.shape[:-1], 3])
-    if (host := known(table)) is not None and (np.diff(host) < 0).any():
+    if (host := concrete(table)) is not None and (np.diff(host) < 0).any():
         raise ValueError("deciles must be in the order 10%, 50%, 90% along the last axis")
     spread = (table[..., 2] - table[..., 0]) / _DECILE_SPAN
     return table[..., 1] + spread * jr.normal(key, spread.shape)

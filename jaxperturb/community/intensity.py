@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._solve.adjoints import Pass, Status, differentiable
+from .._solve.adjoints import SolvePass, Status, differentiable
 from .._solve.displacements import drop_runaways
 from .._solve.field import Field
 from .._solve.solver import Solver, System, integrate, worst
 from .._support import checks, chunks
-from .._support.arrays import epsilon, known, nan_unless, safe_sqrt
+from .._support.arrays import concrete, epsilon, nan_unless, safe_sqrt
 from .._support.errors import warn
 from .._support.failures import solved
 from .._support.results import Result, tidy
@@ -134,7 +134,7 @@ def _taylor_series(matrix: Float[Array, "S S"]) -> Float[Array, "K S S"]:
     return jax.lax.scan(following, jnp.eye(len(matrix)), jnp.arange(1.0, _TERMS + 1))[1]
 
 
-def _solve(arguments: Any, run: Pass) -> tuple[Any, Status]:
+def _solve(arguments: Any, run: SolvePass) -> tuple[Any, Status]:
     field, rest, z0, span, solver = arguments
     if run.status is not None:
         z0 = jnp.where(run.status.detail, z0, 0)
@@ -197,11 +197,11 @@ def response_intensity(
     pulses = checks.array(pulses, "pulses", ["m", len(species)], allow_nan=True)
     tau = checks.array(tau, "tau", [])
     checks.in_range(tau, "tau", strict=True)
-    if known(((pulses != 0) & ~rest.present).any()):
+    if concrete(((pulses != 0) & ~rest.present).any()):
         raise ValueError(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
     results = _intensities(Field.trace(model, rest.state), rest, tau, Solver(rtol=rtol), pulses)
-    if (ok := known(results[-1])) is not None and not ok.all():
+    if (ok := concrete(results[-1])) is not None and not ok.all():
         warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
     return ResponseIntensity(*results, species)

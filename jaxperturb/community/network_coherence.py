@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._support import checks
-from .._support.arrays import known, nan_unless, number
+from .._support.arrays import cast_float, concrete, nan_unless
 from .._support.errors import DataError
 from .._support.results import Result, tidy
 from .._support.statistics import Significance, pearson, upper_tail
@@ -133,7 +133,7 @@ def _interacting(adjacency: Any, species: tuple[str, ...]) -> Array:
         adjacency = adjacency.rename(index=str, columns=str).loc[list(species), list(species)]
     links = checks.array(adjacency, "adjacency", [len(species)] * 2) != 0
     links = (links | links.T) & ~jnp.eye(len(species), dtype=bool)
-    if known(links.any()) is not None and not links.any():
+    if concrete(links.any()) is not None and not links.any():
         raise ValueError("adjacency has no link between two different species")
     return links
 
@@ -166,7 +166,7 @@ def coherence(
         raise ValueError(
             f"responses needs 3 or more rows and 2 or more species, got shape {table.shape}"
         )
-    if (host := known(table)) is not None:
+    if (host := concrete(table)) is not None:
         for name, column in zip(names, host.T, strict=True):
             if len(np.unique(column[np.isfinite(column)])) < 2:
                 raise DataError(
@@ -175,7 +175,7 @@ def coherence(
 
     def against_all(column: Array) -> Array:
         both = jnp.isfinite(column) & jnp.isfinite(table.T)
-        return nan_unless(number(both).sum(1) >= _FEWEST_ROWS, pearson(column, table.T, both))
+        return nan_unless(cast_float(both).sum(1) >= _FEWEST_ROWS, pearson(column, table.T, both))
 
     links = None if adjacency is None else _interacting(adjacency, names)
     return Coherence(jax.lax.map(against_all, table.T), links, names)

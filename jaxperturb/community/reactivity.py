@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import nan_unless, number, safe_sqrt
+from .._support.arrays import cast_float, nan_unless, safe_sqrt
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..models.base import Flow
@@ -73,7 +73,7 @@ def _reactivity(rest: Rest, rates: Array) -> tuple[Array, Array, Array, Array]:
     # Self-regulation only damps a species, so its worst pulse leaves the species itself alone.
     push = rest.relative - jnp.diag(jnp.minimum(own, 0))
     reactivity = safe_sqrt((push**2).sum(1))
-    richness = jnp.maximum(number(rest.present).sum(), 1)
+    richness = jnp.maximum(cast_float(rest.present).sum(), 1)
     mean_size = jnp.exp(gammaln(richness / 2) - gammaln((richness + 1) / 2)) / jnp.pi**0.5
     return (
         nan_unless(rest.defined, reactivity),

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _linalg as la
 from .._solve.field import Field
 from .._support import checks
-from .._support.arrays import as_float, by_precision, epsilon, known, number
+from .._support.arrays import as_float, by_precision, cast_float, concrete, epsilon
 from .._support.failures import solved
 from ..models.base import Flow, check_model, species_of
 from .yields import check_lotka_volterra
@@ -57,7 +57,7 @@ def _examine(field: Field, state: Array | tuple[Array, Array]) -> tuple[Rest, di
     inverse, _, singular = la.invert(relative)
     correction = jnp.where(present, inverse @ jnp.where(present, drift, 0), 0)
     tolerance = by_precision(1e-4, 1e-2)
-    faults["moving"] = jnp.abs(drift) > tolerance * jnp.abs(relative).sum(1) * number(present)
+    faults["moving"] = jnp.abs(drift) > tolerance * jnp.abs(relative).sum(1) * cast_float(present)
     # A Newton step makes up for rounded input, and makes the state follow the parameters.
     polish = ~singular & (jnp.abs(correction) < 0.5).all()
     state = state * (1 - jnp.where(polish, correction, 0))
@@ -89,7 +89,7 @@ def checked_rest(model: Flow, x_star: Any) -> tuple[Rest, tuple[str, ...]]:
         x_star = checks.array(x_star, "x_star", ["S"])
         rest, faults = _examine(Field.trace(model, x_star), x_star)
     species = species_of(model, len(rest.state))
-    if known(rest.ok) is None or rest.ok:
+    if concrete(rest.ok) is None or rest.ok:
         return rest, species
     if faults["singular"] and (x_star is None or not faults["moving"].any()):
         raise ValueError(
@@ -108,5 +108,5 @@ def checked_rest(model: Flow, x_star: Any) -> tuple[Rest, tuple[str, ...]]:
         )
     raise ValueError(
         "the equilibrium is unstable or neutral (an eigenvalue has the real part "
-        f"{known(faults['growth']):.3g}), so the community would not return to it"
+        f"{concrete(faults['growth']):.3g}), so the community would not return to it"
     )

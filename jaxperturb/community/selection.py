@@ -7,7 +7,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._support import checks
-from .._support.arrays import nan_unless, number
+from .._support.arrays import cast_float, nan_unless
 from .._support.results import Result, tidy
 from .._support.statistics import pearson, t_two_sided
 from .._support.types import ArrayLike
@@ -50,7 +50,7 @@ def selection_effect(
     K, present = checks.array(K, "K", yields.shape), yields > 0
     checks.in_range(yields, "yields")
     checks.in_range(significance, "significance", 0, 1, strict=True)
-    richness = number(present).sum()
+    richness = cast_float(present).sum()
     effect = yields @ K - yields.sum() * jnp.where(present, K, 0).sum() / richness
     correlation = jnp.clip(pearson(yields, K, present), -1, 1)
     t = correlation * jnp.sqrt((richness - 2) / (1 - correlation**2))

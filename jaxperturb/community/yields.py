@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support import checks
-from .._support.arrays import as_float, known, nan_unless
+from .._support.arrays import as_float, concrete, nan_unless
 from .._support.types import ArrayLike
 from ..models.base import species_of
 from ..models.forcing import is_forced
@@ -37,7 +37,7 @@ def from_competition(
         species: Optional names.
     """
     a = checks.array(competition, "competition", ["S", "S"])
-    if (host := known(a)) is not None and abs(host.diagonal() - 1).max() > 1e-6:
+    if (host := concrete(a)) is not None and abs(host.diagonal() - 1).max() > 1e-6:
         raise ValueError("competition must have ones on its diagonal; for a matrix A, pass -A")
 
     def positive(value: ArrayLike, name: str) -> Array:
@@ -56,7 +56,7 @@ def carrying_capacities(model: LotkaVolterra) -> Float[Array, " S"]:
     check_lotka_volterra(model)
     own = jnp.diagonal(model.A)
     exists = (model.r > 0) & (own < 0)
-    if (host := known(exists)) is not None and not host.all():
+    if (host := concrete(exists)) is not None and not host.all():
         name = species_of(model, len(host))[host.argmin()]
         raise ValueError(f"{name!r} has no carrying capacity: that needs r > 0 and A[i, i] < 0")
     return nan_unless(exists, -model.r / jnp.where(exists, own, -1))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import as_float, constant, known
+from .._support.arrays import as_float, concrete, constant
 from .._support.errors import DataError
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
@@ -34,7 +34,7 @@ def _replicate_codes(replicate: Any, rows: int) -> tuple[np.ndarray, tuple[str, 
 
 
 def _sampling(ts: Any, same_replicate: np.ndarray, max_gap: float | None) -> Sampling:
-    if known(ts) is None:
+    if concrete(ts) is None:
         return Sampling(same_replicate, None, True)
     # The times as given, since float32 cannot tell one day from the next in a long record.
     times = np.asarray(ts, float)
@@ -248,7 +248,7 @@ def check_varies(series: TimeSeries) -> None:
         (series.values, series.species),
         (series.covariates, series.covariate_names),
     ):
-        columns = known(table)
+        columns = concrete(table)
         for name, column in () if columns is None else zip(names, columns.T, strict=True):
             present = column[np.isfinite(column)]
             if len(np.unique(present)) < 2:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._support.arrays import known
+from .._support.arrays import concrete
 from .._support.errors import DataError
 from .formats import listed, option
 from .series import TimeSeries
@@ -15,11 +15,11 @@ _FEWEST_PAIRS = 6
 
 def not_positive(series: TimeSeries) -> str | None:
     """Words for the first value that has no logarithm, if there is one."""
-    values = known(series.values)
+    values = concrete(series.values)
     if values is None or not (values <= 0).any():
         return None
     row, column = np.argwhere(values <= 0)[0]
-    ts = known(series.ts)
+    ts = concrete(series.ts)
     place = f"row {row}" if ts is None else f"time {ts[row]:g}"
     return f"{series.species[column]!r} is {values[row, column]:g} at {place}"
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support import checks
-from .._support.arrays import known, nan_unless
+from .._support.arrays import concrete, nan_unless
 from .._support.types import ArrayLike
 from ..data.series import z_scores
 from ..linearization import even_spacing
@@ -39,6 +39,6 @@ def recurrence_time(ts: ArrayLike, states: ArrayLike) -> Float[Array, ""]:
     """
     ts = checks.times(ts)
     states = checks.array(states, "states", [len(ts), "S"], allow_nan=True)
-    if len(ts) < 8 or (known(ts) is not None and even_spacing(ts) is None):
+    if len(ts) < 8 or (concrete(ts) is not None and even_spacing(ts) is None):
         raise ValueError("recurrence_time needs 8 or more evenly spaced times; resample first")
     return _peak_period(ts, states)

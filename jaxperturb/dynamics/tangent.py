@@ -16,7 +16,7 @@ from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states
 from .._solve.variational import flow_propagators
 from .._support import checks
-from .._support.arrays import is_traced, known, nan_unless
+from .._support.arrays import concrete, is_traced, nan_unless
 from .._support.errors import warn
 from .._support.failures import solved
 from .._support.results import Labels
@@ -227,10 +227,12 @@ def separate_windows(
 
 def _warn_if_chaotic(lin: Linearization) -> None:
     """Only under a plain `grad` or `jacfwd`, where values are traced and yet known."""
-    if known(lin.ok) is None or not is_traced(lin.states) or len(lin.ts) < 2:
+    if concrete(lin.ok) is None or not is_traced(lin.states) or len(lin.ts) < 2:
         return
     fixed = jax.lax.stop_gradient(lin)
-    growth = known(growth_rates(fixed, steps=len(lin.ts) - 1).max[0] * (fixed.ts[-1] - fixed.ts[0]))
+    growth = concrete(
+        growth_rates(fixed, steps=len(lin.ts) - 1).max[0] * (fixed.ts[-1] - fixed.ts[0])
+    )
     if growth is not None and growth > np.log(_MOST_AMPLIFICATION):
         warn(
             f"nearby trajectories separate by a factor of 1e{growth / np.log(10):.0f} over this "

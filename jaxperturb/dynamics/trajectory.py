@@ -13,7 +13,7 @@ from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states, noisy_flow_states
 from .._support import checks
-from .._support.arrays import as_float, known, nan_unless
+from .._support.arrays import as_float, concrete, nan_unless
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.keys import key_to_words
@@ -43,7 +43,7 @@ class Trajectory(SeriesResult):
 
 def iteration_counts(ts: Array) -> np.ndarray:
     """A map's iterations from the first time to each time."""
-    host = known(ts)
+    host = concrete(ts)
     if host is None:
         return np.arange(len(ts))
     counts = np.round(host - host[0])
@@ -59,7 +59,7 @@ def whole_steps(model: Model, span: Any, name: str) -> int | None:
     """For a map, the iterations in the longest `span`, ignoring NaN; None for a flow."""
     if not isinstance(model, Map):
         return None
-    host = known(span)
+    host = concrete(span)
     if host is None or (host % 1 > 0).any():
         raise ValueError(f"for a Map, {name} must be a whole number, known outside jit")
     return int(np.nanmax(host))
@@ -75,10 +75,10 @@ def map_orbit(
 
 
 def raise_if_failed(status: Status, ts: Array) -> None:
-    ok = known(status.ok)
+    ok = concrete(status.ok)
     if ok is None or ok:
         return
-    reached, times = known(status.detail), known(ts)
+    reached, times = concrete(status.detail), concrete(ts)
     place = ""
     if reached is not None and times is not None and 0 <= reached < len(times) - 1:
         place = f" between t = {times[reached]:g} and t = {times[reached + 1]:g}"

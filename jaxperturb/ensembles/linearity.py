@@ -19,7 +19,7 @@ from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
 from ..models.base import Model
 from .response import respond
-from .trials import Experiment, prepare, state_axis
+from .trials import PulseProtocol, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,32 +58,32 @@ def _first_crossing(sizes: Array, errors: Array, tolerance: Array) -> Array:
 
 @eqx.filter_jit
 def _measure(
-    experiment: Experiment, tolerance: Array, count: int, key: PRNGKeyArray
+    protocol: PulseProtocol, tolerance: Array, count: int, key: PRNGKeyArray
 ) -> tuple[Array, ...]:
-    rows, size = experiment.states.shape
+    rows, size = protocol.states.shape
     directions = jr.normal(key, (count, size))
     directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
-    lengths = jnp.linalg.norm(experiment.states, axis=1, keepdims=True)
+    lengths = jnp.linalg.norm(protocol.states, axis=1, keepdims=True)
     sizes = jnp.where(lengths > 0, lengths, 1) * np.logspace(by_precision(-6, -3), 0, _SIZES)
     pulses = sizes[:, :, None, None] * directions
-    final, baseline, *_ = respond(experiment, pulses.reshape(rows, -1, size), may_fail=True)
+    final, baseline, *_ = respond(protocol, pulses.reshape(rows, -1, size), may_fail=True)
     actual = (final - baseline[:, None]).reshape(pulses.shape)
 
     def end(state: Array, start: Array) -> Array:
-        iterations, tau = experiment.iterations, experiment.horizon.values
+        iterations, tau = protocol.iterations, protocol.horizon.values
         if iterations is None:
-            arguments = experiment.field, state, start + jnp.append(0, tau), experiment.solver
+            arguments = protocol.field, state, start + jnp.append(0, tau), protocol.solver
             states, status = differentiable(arguments, solve=flow_states)
         else:
-            states, status = map_states(experiment.field, state, start, iterations, None, None)
+            states, status = map_states(protocol.field, state, start, iterations, None, None)
         return nan_unless(status.ok, states[-1])
 
-    propagators = jax.vmap(jax.jacfwd(end))(experiment.states, experiment.ts)
+    propagators = jax.vmap(jax.jacfwd(end))(protocol.states, protocol.ts)
     predicted = jnp.einsum("nij,nkdj->nkdi", propagators, pulses)
     errors = jnp.linalg.norm(actual - predicted, axis=-1) / jnp.linalg.norm(predicted, axis=-1)
     errors = jnp.quantile(jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.5, -1, method="higher")
     limit = jax.vmap(_first_crossing, (0, 0, None))(sizes, errors, tolerance)
-    given = jnp.isfinite(experiment.states).all(1)
+    given = jnp.isfinite(protocol.states).all(1)
     ok = given & solved(jnp.isfinite(baseline).all(1) | ~given)
     return nan_unless(ok, limit), sizes, nan_unless(ok[:, None], errors)
 
@@ -113,9 +113,9 @@ def linear_range(
         ts: The time at which each state occurs, (n,). Default 0.
         solver: A `Solver`, or any adaptive Diffrax solver.
     """
-    experiment, labels = prepare(model, states, checks.array(tau, "tau", []), ts, False, solver)
+    protocol, labels = prepare(model, states, checks.array(tau, "tau", []), ts, False, solver)
     tolerance = checks.array(tolerance, "tolerance", [])
     checks.in_range(tolerance, "tolerance", strict=True)
     return LinearRange(
-        *_measure(experiment, tolerance, checks.count(count, "count"), key), labels=labels
+        *_measure(protocol, tolerance, checks.count(count, "count"), key), labels=labels
     )

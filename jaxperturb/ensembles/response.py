@@ -17,7 +17,7 @@ from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
 from ..models.base import Model
-from .trials import Experiment, prepare, state_axis
+from .trials import PulseProtocol, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,10 +61,10 @@ class PulseResponse(HorizonResult):
 
 @eqx.filter_jit
 def respond(
-    experiment: Experiment, pulses: Float[Array, "n m S"], may_fail: bool = False
+    protocol: PulseProtocol, pulses: Float[Array, "n m S"], may_fail: bool = False
 ) -> tuple[Array, ...]:
     count, size = pulses.shape[1:]
-    width, shape = experiment.width(count), experiment.horizon.shape
+    width, shape = protocol.width(count), protocol.horizon.shape
 
     def of_state(run: Callable, _: Array, pulses: Array) -> Any:
         def of_chunk(pulses: Array) -> Any:
@@ -82,7 +82,7 @@ def respond(
             ok,
         )
 
-    return experiment.for_each_state(of_state, count, pulses)
+    return protocol.for_each_state(of_state, count, pulses)
 
 
 def pulse_response(
@@ -108,8 +108,8 @@ def pulse_response(
         per_row: `tau` has shape (n,), and each horizon applies to its own state only.
         solver: A `Solver`, or any adaptive Diffrax solver.
     """
-    experiment, labels = prepare(model, states, tau, ts, per_row, solver)
-    rows, size = experiment.states.shape
+    protocol, labels = prepare(model, states, tau, ts, per_row, solver)
+    rows, size = protocol.states.shape
     pulses = checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
-    results = experiment.over_cores(respond, (), pulses, pulses.shape[1])
-    return PulseResponse(*results, horizon=experiment.horizon, labels=labels)
+    results = protocol.over_cores(respond, (), pulses, pulses.shape[1])
+    return PulseResponse(*results, horizon=protocol.horizon, labels=labels)

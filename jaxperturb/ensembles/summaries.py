@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._solve.solver import SolverLike
 from .._support import checks, chunks
-from .._support.arrays import floats_to_arrays, known, nan_unless, number
+from .._support.arrays import cast_float, concrete, floats_to_arrays, nan_unless
 from .._support.errors import warn
 from .._support.failures import solved
 from .._support.results import tidy
@@ -19,7 +19,7 @@ from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
 from ..models.base import Model
 from ..pulses import Sampler
-from .trials import Experiment, Outcome, prepare, state_axis
+from .trials import PulseProtocol, PulseRuns, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,9 +57,9 @@ class PulseStatistics(HorizonResult):
         return tidy([*axes, {"species": self.species}], columns)
 
 
-def _sums(outcome: Outcome, counted: Array) -> dict[str, Array]:
+def _sums(outcome: PulseRuns, counted: Array) -> dict[str, Array]:
     """Counts, means and centred products, which chunks can pool without cancellation."""
-    deviation, count = jnp.where(counted, outcome.deviation, 0), number(counted).sum()
+    deviation, count = jnp.where(counted, outcome.deviation, 0), cast_float(counted).sum()
     mean = deviation.sum(-1) / jnp.maximum(count, 1)
     centred = jnp.where(counted, deviation - mean[..., None], 0)
     return {
@@ -83,10 +83,10 @@ def _pooled(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
 
 
 def _summarize(
-    experiment: Experiment, source: Array, sampler: Sampler | None, count: int, quantiles: Array
+    protocol: PulseProtocol, source: Array, sampler: Sampler | None, count: int, quantiles: Array
 ) -> tuple[Array, Array, Array, Array]:
-    width, shape = experiment.width(count), experiment.horizon.shape
-    size, horizons = experiment.states.shape[1], int(np.prod(shape))
+    width, shape = protocol.width(count), protocol.horizon.shape
+    size, horizons = protocol.states.shape[1], int(np.prod(shape))
     wanted = np.arange(-(-count // width) * width).reshape(-1, width) < count
 
     def of_state(run: Callable, state: Array, source: Array) -> Any:
@@ -119,7 +119,7 @@ def _summarize(
         failed = count - sums["count"].astype(int)
         return *(part.reshape(*shape, *part.shape[1:]) for part in results), failed
 
-    return experiment.for_each_state(of_state, count, source)
+    return protocol.for_each_state(of_state, count, source)
 
 
 def pulse_statistics(
@@ -152,21 +152,21 @@ def pulse_statistics(
         per_row: `tau` has shape (n,), and each horizon applies to its own state only.
         solver: A `Solver`, or any adaptive Diffrax solver.
     """
-    experiment, labels = prepare(model, states, tau, ts, per_row, solver)
-    rows, size = experiment.states.shape
+    protocol, labels = prepare(model, states, tau, ts, per_row, solver)
+    rows, size = protocol.states.shape
     levels = checks.array(quantiles, "quantiles", ["Q"])
     checks.in_range(levels, "quantiles", 0, 1)
     if isinstance(pulses, Sampler):
         if key is None:
             raise ValueError("a sampler needs count= and key=, such as key=jax.random.key(0)")
-        pulses.check_states(experiment.states)
+        pulses.check_states(protocol.states)
         sampler = floats_to_arrays(pulses)
         source = jr.split(key, rows)
         count = checks.count(count, "count")
     else:
         sampler, source = None, checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
         count = source.shape[1]
-    results = experiment.over_cores(_summarize, (sampler, count, levels), source, count)
-    if (failed := known(results[-1])) is not None and failed.any():
+    results = protocol.over_cores(_summarize, (sampler, count, levels), source, count)
+    if (failed := concrete(results[-1])) is not None and failed.any():
         warn(f"{failed.sum()} of {rows * count} pulses failed and were left out; see .failed")
-    return PulseStatistics(*results, quantiles=levels, horizon=experiment.horizon, labels=labels)
+    return PulseStatistics(*results, quantiles=levels, horizon=protocol.horizon, labels=labels)

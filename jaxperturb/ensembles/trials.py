@@ -15,7 +15,7 @@ from .._solve.displacements import flow_ensemble, map_ensemble
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._support import checks, chunks, cores
-from .._support.arrays import as_float, epsilon, known, nan_unless
+from .._support.arrays import as_float, concrete, epsilon, nan_unless
 from .._support.errors import warn
 from .._support.results import Axis, Labels
 from ..dynamics.trajectory import whole_steps
@@ -27,7 +27,7 @@ _CHUNK_FLOATS = 1500
 _WORK_PER_FLOAT = 100
 
 
-class Outcome(NamedTuple):
+class PulseRuns(NamedTuple):
     """One state's pulses. Deviations are 0 where `ok` is false."""
 
     baseline: Float[Array, "H S"]
@@ -46,7 +46,7 @@ def _length(vectors: Array) -> Array:
     return jnp.log(jnp.where(square > 0, square, 1)) / 2 + log_factor
 
 
-class Experiment(eqx.Module):
+class PulseProtocol(eqx.Module):
     field: Field
     states: Float[Array, "n S"]
     ts: Float[Array, " n"]
@@ -69,7 +69,7 @@ class Experiment(eqx.Module):
     def for_each_state(
         self, function: Callable[[Callable, Array, Any], Any], count: int, extra: Any
     ) -> Any:
-        """Stack `function(run, state, extra[i])`, where `run(pulses (S, m))` gives an `Outcome`."""
+        """Stack `function(run, state, extra[i])`, where `run(pulses (S, m))` gives `PulseRuns`."""
         field, (rows, size) = self.field, self.states.shape
         taus = jnp.broadcast_to(
             jnp.asarray(self.horizon.flat()).T, (rows, int(np.prod(self.horizon.shape)))
@@ -89,7 +89,9 @@ class Experiment(eqx.Module):
         results = jax.lax.map(jax.vmap(one), jax.tree.map(lambda leaf: leaf[groups], inputs))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:rows], results)
 
-    def _run(self, field: Field, state: Array, start: Array, taus: Array, pulses: Array) -> Outcome:
+    def _run(
+        self, field: Field, state: Array, start: Array, taus: Array, pulses: Array
+    ) -> PulseRuns:
         usable = jnp.isfinite(state).all() & (taus > 0).all()
         taus, state = jnp.where(usable, taus, 1), jnp.where(usable, state, 1)
         order = jnp.argsort(taus) if len(taus) > 1 else slice(None)
@@ -111,15 +113,15 @@ class Experiment(eqx.Module):
         resolved = la.largest(jnp.abs(by_species)) > la.largest(noise)
         baseline = nan_unless(alive[0] & usable, baseline[..., 0])
         sound = ok | ~usable | jnp.isnan(pulses).any(0)
-        return Outcome(baseline, initial, deviation, nan_unless(resolved, rates), ok, sound)
+        return PulseRuns(baseline, initial, deviation, nan_unless(resolved, rates), ok, sound)
 
 
 @eqx.filter_jit
-def _at_rows(function: Callable, experiment: Experiment, shared: tuple, rows: Any) -> Any:
+def _at_rows(function: Callable, protocol: PulseProtocol, shared: tuple, rows: Any) -> Any:
     states, ts, taus, sources = rows
-    horizon = experiment.horizon
+    horizon = protocol.horizon
     horizon = horizon if taus is None else dataclasses.replace(horizon, values=taus)
-    part = dataclasses.replace(experiment, states=states, ts=ts, horizon=horizon)
+    part = dataclasses.replace(protocol, states=states, ts=ts, horizon=horizon)
     return function(part, sources, *shared)
 
 
@@ -131,7 +133,7 @@ def prepare(
     per_row: bool,
     solver: SolverLike,
     species: Sequence[str] | None = None,
-) -> tuple[Experiment, Labels]:
+) -> tuple[PulseProtocol, Labels]:
     check_model(model)
     states = checks.array(states, "states", ["n", "S"], allow_nan=True)
     rows = len(states)
@@ -139,11 +141,11 @@ def prepare(
         warn("the model is forced and every state starts at time 0; pass each one's time as ts=")
     ts = as_float(0.0 if ts is None else ts, "ts")
     if not ts.ndim:
-        host = known(ts)
+        host = concrete(ts)
         ts = jnp.full(rows, ts) if host is None else np.full(rows, host)
     ts = checks.array(ts, "ts", [rows])
     tau = checks.array(tau, "tau", [rows], allow_nan=True) if per_row else as_float(tau, "tau")
-    host = known(tau)
+    host = concrete(tau)
     if host is not None:
         host = host[~np.isnan(host)] if per_row else host
         checks.in_range(host, "tau", strict=True)
@@ -153,7 +155,7 @@ def prepare(
     horizon = Horizon(tau, "tau", False, per_row)
     labels = Labels(ts, species_of(model, states.shape[1], species))
     field = Field.trace(model, states)
-    return Experiment(field, states, ts, horizon, as_solver(solver), iterations), labels
+    return PulseProtocol(field, states, ts, horizon, as_solver(solver), iterations), labels
 
 
 def state_axis(labels: Labels) -> Axis:

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._support import checks
-from .._support.arrays import nan_unless, number
+from .._support.arrays import cast_float, nan_unless
 from ..data.series import TimeSeries, check_window, window_of, z_scores
 from .forecast import Forecast
 
@@ -72,7 +72,7 @@ def _train(options: LSTMForecaster, runs: Array, usable: Array, key: PRNGKeyArra
 
     def loss(network: Any, rows: Array) -> Array:
         errors = jax.vmap(network)(runs[rows, :-1]) - runs[rows, -1]
-        return jnp.mean(number(usable[rows])[:, None] * errors**2)
+        return jnp.mean(cast_float(usable[rows])[:, None] * errors**2)
 
     def update(carry: Any, rows: Array) -> tuple[Any, None]:
         change, state = adam.update(jax.grad(loss)(carry[0], rows), carry[1])

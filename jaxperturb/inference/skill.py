@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._support import checks
-from .._support.arrays import nan_unless, number, safe_sqrt
+from .._support.arrays import cast_float, nan_unless, safe_sqrt
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..data.series import TimeSeries
@@ -52,7 +52,7 @@ def forecast_skill(series: TimeSeries, predictions: Float[Array, "T S"]) -> Fore
     last, observed, predicted = jnp.where(scored, parts, 0)
 
     def mean(values: Array) -> Array:
-        return jnp.where(scored, values, 0).sum(0) / jnp.maximum(number(scored).sum(0), 1)
+        return jnp.where(scored, values, 0).sum(0) / jnp.maximum(cast_float(scored).sum(0), 1)
 
     variance, error = mean((observed - mean(observed)) ** 2), mean((predicted - observed) ** 2)
     scores = safe_sqrt(error), 1 - error / variance, 1 - mean((last - observed) ** 2) / variance

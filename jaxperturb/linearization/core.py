@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import constant, known, nan_unless
+from .._support.arrays import concrete, constant, nan_unless
 from .._support.results import Labels, SeriesResult, tidy
 from .._support.types import ArrayLike
 from .propagators import Propagators
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 def even_spacing(ts: Array) -> float | None:
     """The step of evenly spaced times; None if they are uneven or traced."""
-    host = known(ts)
+    host = concrete(ts)
     if host is None or len(host) < 2:
         return None
     spacing = (float(host[-1]) - float(host[0])) / (len(host) - 1)
@@ -113,7 +113,7 @@ class Linearization(SeriesResult):
             checks.in_range(units, "units", strict=True)
             return _in_fixed_units(self, units)
         checks.one_of(units, "units", ["std", "relative"])
-        states = known(self.states)
+        states = concrete(self.states)
         if states is not None:
             self._check_can_scale_by_states(states, units)
         if units == "relative":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support import checks
-from .._support.arrays import as_float, by_precision, is_traced, known, number
+from .._support.arrays import as_float, by_precision, cast_float, concrete, is_traced
 from .._support.results import Axis
 from .core import Linearization
 
@@ -30,7 +30,7 @@ class Horizon(eqx.Module):
 
     def flat(self) -> Array | np.ndarray:
         """(H, T) with a horizon per row, otherwise (H, 1)."""
-        host = known(self.values)
+        host = concrete(self.values)
         values = self.values if host is None else host
         return values[None] if self.per_row else values.reshape(-1, 1)
 
@@ -79,7 +79,7 @@ def resolve_horizon(
         raise ValueError(
             f"with per_row=True, {name} must have shape {lin.ts.shape}, got {values.shape}"
         )
-    host = known(values)
+    host = concrete(values)
     if host is not None:
         given = host[~np.isnan(host)] if per_row else host
         checks.in_range(given, name, strict=not (allow_zero and name == "tau"))
@@ -167,6 +167,6 @@ def _counts_on_traced_times(
         reached = counts * intervals
     else:
         ends = jnp.searchsorted(lin.ts, lin.ts + taus * (1 - tolerance))
-        counts = number(ends - jnp.arange(len(lin.ts)))
+        counts = cast_float(ends - jnp.arange(len(lin.ts)))
         reached = lin.ts[jnp.minimum(ends, len(lin.ts) - 1)] - lin.ts
     return jnp.where(jnp.abs(reached - taus) <= tolerance * taus, counts, 0).astype(int)

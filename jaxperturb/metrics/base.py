@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import numpy as np
 
-from .._support.arrays import known
+from .._support.arrays import concrete
 from .._support.errors import warn
 from .._support.results import SeriesResult, tidy
 from ..linearization import Horizon, Linearization
@@ -31,7 +31,7 @@ class HorizonResult(SeriesResult):
 
 
 def warn_about_delays(lin: Linearization, horizon: Horizon) -> None:
-    values = known(horizon.values)
+    values = concrete(horizon.values)
     if not lin.delay or values is None:
         return
     samples = np.nanmin(values) / (1 if horizon.name == "steps" else lin.spacing or 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import as_float, known, nan_unless, safe_log
+from .._support.arrays import as_float, concrete, nan_unless, safe_log
 from .._support.types import ArrayLike
 from ..linearization import Horizon, Linearization, Propagators, over_windows, resolve_horizon
 from ..linearization.horizons import require_jacobians
@@ -74,7 +74,7 @@ def _second_moment(covariance: Any, mean: Any, size: int) -> Array | None:
         mean = checks.array(mean, "mean", [size])
         moment = moment + jnp.outer(mean, mean)
     trace = jnp.trace(moment)
-    if known(trace) == 0:
+    if concrete(trace) == 0:
         raise ValueError("covariance and mean are both zero, which describes no pulse")
     return moment / trace
 
@@ -127,7 +127,7 @@ def growth_rates(
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row, allow_zero=True)
     warn_about_delays(lin, horizon)
     moment = _second_moment(covariance, mean, len(lin.species))
-    values = known(horizon.values)
+    values = concrete(horizon.values)
     if values is not None and (values == 0).any():
         rates = _with_zero_horizons(lin, horizon, values == 0, moment)
     else:

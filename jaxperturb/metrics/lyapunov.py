@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import epsilon, known, nan_unless, safe_log, safe_sqrt
+from .._support.arrays import concrete, epsilon, nan_unless, safe_log, safe_sqrt
 from .._support.errors import warn
 from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
@@ -115,12 +115,12 @@ def lyapunov_spectrum(
     size = len(lin.species)
     k = size if k is None else checks.count(k, "k")
     checks.in_range(k, "k", 1, size)
-    warmup, ts = checks.array(warmup, "warmup", []), known(lin.ts)
+    warmup, ts = checks.array(warmup, "warmup", []), concrete(lin.ts)
     if len(lin.ts) < 2:
         raise ValueError("Lyapunov exponents need at least two times")
     checks.in_range(warmup, "warmup", 0, np.inf if ts is None else ts[:-1].max() - ts.min())
     exponents, running, spoilt = _spectrum(lin.propagators, lin.ts, warmup, k)
-    if known(spoilt):
+    if concrete(spoilt):
         warn(
             "some exponents are NaN because single steps contract so strongly that rounding hides "
             "the slower directions; linearize at more closely spaced times, or lower k"

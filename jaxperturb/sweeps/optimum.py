@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import as_float, by_precision, known, nan_unless
+from .._support.arrays import as_float, by_precision, concrete, nan_unless
 from .._support.descent import bounded, descend, unbounded
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
@@ -105,12 +105,12 @@ def minimize(
         steps=checks.count(max_steps, "max_steps"),
         tolerance=by_precision(1e-11, 1e-6),
     )
-    if known(path.value) is not None and not np.isfinite(path.value):
+    if concrete(path.value) is not None and not np.isfinite(path.value):
         raise SolveError(
             "fn or its gradient is not finite at the start: a solve failed there, or the attractor "
             "is chaotic and has no gradient. Pass another start="
         )
-    if known(path.converged) is not None and not path.converged:
+    if concrete(path.converged) is not None and not path.converged:
         warn(f"the search did not converge in {max_steps} steps; raise max_steps")
     return Optimum(
         unravel(bounded(path.best, low, high)), path.value, solved(path.converged), path.values
@@ -131,7 +131,7 @@ def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) 
     function = jax.jit(lambda x: _scalar(fn(x)))
     ends = jax.lax.stop_gradient((function(low), function(high)))
     bracketed, rise = (ends[0] * ends[1] <= 0) & (ends[0] != ends[1]), ends[1] - ends[0]
-    if known(bracketed) is not None and not bracketed:
+    if concrete(bracketed) is not None and not bracketed:
         raise SolveError(
             f"fn must change sign between low and high, but it is {ends[0]:.3g} and {ends[1]:.3g} "
             "there"
@@ -153,6 +153,6 @@ def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) 
     )
     around = jnp.clip(jax.lax.stop_gradient(search.value) + jnp.array([-4, 4]) * tolerance, 0, 1)
     ok = bracketed & jnp.isfinite(rising(around[0], None) + rising(around[1], None))
-    if known(ok) is not None and not ok:
+    if concrete(ok) is not None and not ok:
         raise SolveError("fn returned NaN between low and high; narrow the range")
     return Threshold(nan_unless(solved(ok), low + search.value * (high - low)), ok)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._support import checks
-from ..._support.arrays import as_float, floats_to_arrays, known
+from ..._support.arrays import as_float, concrete, floats_to_arrays
 from ..._support.errors import DataError
 from ..._support.results import SeriesResult, tidy
 from ..._support.types import ArrayLike
@@ -155,7 +155,7 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
         else:
             covariates = checks.array(covariates, "covariates", shape)
         rows = np.flatnonzero(np.diff(series.labels.replicate_codes(), append=-1))
-        present = known(self.estimates.present)
+        present = concrete(self.estimates.present)
         if present is not None and not present[rows].all():
             raise DataError(
                 f"the row at time {float(series.ts[rows[np.argmin(present[rows])]]):g} lacks "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import known
+from ..._support.arrays import concrete
 from ..._support.errors import DataError, warn
 from ...data.series import TimeSeries, check_is_series, check_varies
 from ...data.survey import not_positive
@@ -28,9 +28,9 @@ def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> 
             f"the {settings.response!r} response takes logarithms, but {cause}; zeros and negative "
             "values need response='abundance', or set them to NaN if they are missing"
         )
-    values = known(series.values)
-    covariates = known(series.covariates)
-    linked = known(series.linked)
+    values = concrete(series.values)
+    covariates = concrete(series.covariates)
+    linked = concrete(series.linked)
     if values is not None and covariates is not None and linked is not None:
         _check_pairs(settings, series, np.hstack([values, covariates]), linked, penalised)
 
@@ -71,12 +71,12 @@ def _warn_if_collinear(table: np.ndarray, names: tuple[str, ...]) -> None:
 
 
 def warn_if_undetermined(determined: object, fitted: object, theta: object) -> None:
-    determined, fitted = known(determined), known(fitted)
+    determined, fitted = concrete(determined), concrete(fitted)
     if determined is None or fitted is None or not (open_ := fitted & ~determined).any():
         return
     warn(
         f"at {open_.sum()} of {fitted.sum()} times the weighted data leave some coefficients open, "
-        f"because species are collinear there or theta (up to {np.max(known(theta)):g}) gives too "  # type: ignore
+        f"because species are collinear there or theta (up to {np.max(concrete(theta)):g}) gives too "  # type: ignore
         "few neighbours any weight. The smallest solution is used; see .determined, and lower "
         "theta or set a penalty"
     )

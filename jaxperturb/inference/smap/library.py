@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._support.arrays import nan_unless, number
+from ..._support.arrays import cast_float, nan_unless
 from ...data.series import TimeSeries, z_scores
 from .settings import Settings
 
@@ -108,7 +108,7 @@ def build_library(settings: Settings, series: TimeSeries) -> Library:
     return Library(
         (jnp.where(complete[:, None], x, x_mean) - x_mean) / x_scale,
         (jnp.where(usable[:, None], y, mean) - mean) / scale,
-        number(usable),
+        cast_float(usable),
         series.ts,
         jnp.zeros(len(series), int) if replicate is None else replicate,
         complete,

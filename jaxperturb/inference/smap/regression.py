@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
 from ..._support import chunks
-from ..._support.arrays import as_float, epsilon, known
+from ..._support.arrays import as_float, concrete, epsilon
 from . import solvers
 from .library import Focal, Library
 from .settings import Settings, may_be_positive
@@ -43,7 +43,7 @@ class Candidates(eqx.Module):
     @classmethod
     def over_thetas(cls, settings: Settings, thetas: Array) -> "Candidates":
         def spread(value: Any) -> Array:
-            host = known(value)
+            host = concrete(value)
             return as_float(
                 jnp.full(len(thetas), value) if host is None else np.full(len(thetas), host)
             )

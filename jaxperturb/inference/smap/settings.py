@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._support import checks
-from ..._support.arrays import known
+from ..._support.arrays import concrete
 
 RESPONSES = ("abundance", "growth", "ricker")
 THETAS = (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)
@@ -50,5 +50,5 @@ def left_out_radius(settings: Settings) -> int:
 
 
 def may_be_positive(value: Any) -> bool:
-    host = known(value)
+    host = concrete(value)
     return host is None or bool((host > 0).any())

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._support import checks
-from ..._support.arrays import as_float, floats_to_arrays, known, nan_unless
+from ..._support.arrays import as_float, concrete, floats_to_arrays, nan_unless
 from ..._support.errors import warn
 from ..._support.statistics import Significance, upper_tail
 from ..._support.types import ArrayLike
@@ -93,6 +93,6 @@ def state_dependence_test(
     check_series(settings, series, penalised=candidates.ridge is not None)
     keys = jr.split(key, checks.count(draws, "draws") + 1)
     gains = _gains(floats_to_arrays(settings), series, candidates, keys)
-    if (host := known(gains)) is not None and np.isnan(host).any():
+    if (host := concrete(gains)) is not None and np.isnan(host).any():
         warn(f"{np.isnan(host[1:]).sum()} of {draws} surrogates diverged and were left out")
     return Significance(gains[0], upper_tail(gains[0], gains[1:]), null=gains[1:])

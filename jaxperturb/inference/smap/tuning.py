@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support import checks
-from ..._support.arrays import known
+from ..._support.arrays import concrete
 from ..._support.errors import DataError
 from ..._support.results import Result
 from ...data.series import TimeSeries
@@ -118,11 +118,11 @@ def _best(loss: Array, parsimonious: bool) -> tuple[Array, Array]:
 
 
 def _chosen_values(trials: Trials, space: dict, index: Any) -> dict[str, Any]:
-    row = known(index)
+    row = concrete(index)
     values = {}
     for name in sorted(set(space) & {*CONTINUOUS, "length_scales"}):
         column = getattr(trials, name)
-        host = known(column)
+        host = concrete(column)
         value = column[index] if row is None or host is None else host[row]
         values[name] = float(value) if isinstance(value, np.floating) else value
     return values
@@ -199,11 +199,11 @@ def _choose(
 ) -> Tuning[AnySMap]:
     loss = trials[0].loss if len(trials) == 1 else jnp.concatenate([t.loss for t in trials])
     index, best_loss = _best(loss, parsimonious)
-    if known(best_loss) is not None and not np.isfinite(best_loss):
+    if concrete(best_loss) is not None and not np.isfinite(best_loss):
         raise DataError("no setting gave a finite loss; there are too few rows to validate on")
     form = 0
     if len(forms) > 1:
-        if known(index) is None:
+        if concrete(index) is None:
             raise ValueError("response and lags change shapes, so tune them outside jit and vmap")
         form, index = divmod(int(index), len(trials[0].loss))
     values = _chosen_values(trials[form], space, index)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._support import chunks
-from ..._support.arrays import constant, is_traced, nan_unless, number, safe_sqrt
+from ..._support.arrays import cast_float, constant, is_traced, nan_unless, safe_sqrt
 from ..._support.types import ArrayLike
 from ...data.series import TimeSeries
 from ...linearization import Linearization
@@ -63,7 +63,7 @@ def standard_errors(
 @eqx.filter_jit
 def _resampled_counts(key: PRNGKeyArray, draws: int, rows: int) -> Float[Array, "draws rows"]:
     uniform = jax.vmap(lambda key: jr.uniform(key, (rows,)))(jr.split(key, draws))
-    return number((uniform[..., None] > _POISSON_CDF).sum(-1))
+    return cast_float((uniform[..., None] > _POISSON_CDF).sum(-1))
 
 
 def bootstrap(

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._support import chunks, cores
-from ..._support.arrays import as_float, nan_unless, number, safe_sqrt
+from ..._support.arrays import as_float, cast_float, nan_unless, safe_sqrt
 from ...data.series import TimeSeries, z_scores
 from ..skill import first_held_out_row
 from .coefficients import estimate
@@ -33,7 +33,7 @@ _CANDIDATES_AT_ONCE = 16
 
 def _scale_so_far(values: Array, order: Array, counts: Array) -> Array:
     """The standard deviation of the earliest `counts` rows, as a share of that of all rows."""
-    scores, present = z_scores(values)[0][order], number(jnp.isfinite(values))[order]
+    scores, present = z_scores(values)[0][order], cast_float(jnp.isfinite(values))[order]
     n, total, squares = (jnp.cumsum(part, 0)[counts - 1] for part in (present, scores, scores**2))
     variance = (squares - total**2 / jnp.maximum(n, 1)) / jnp.maximum(n - 1, 1)
     return jnp.sqrt(jnp.where(variance > 1e-12, variance, 1)).T
@@ -63,7 +63,7 @@ def _loss(
     scored, observed = (eligible & ~jnp.isnan(predicted).any(1))[:, None], jnp.nan_to_num(following)
 
     def mean(values: Array) -> Array:
-        return jnp.where(scored, values, 0).sum(0) / number(scored).sum()
+        return jnp.where(scored, values, 0).sum(0) / cast_float(scored).sum()
 
     error = mean((jnp.where(scored, predicted, 0) - observed) ** 2)
     if future:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._support.arrays import number, safe_sqrt
+from ..._support.arrays import cast_float, safe_sqrt
 from .library import Focal, Library, per_predictor
 from .settings import Settings, left_out_radius
 
@@ -38,7 +38,7 @@ def remoteness(
     if past_only:
         allowed &= jnp.roll(library.ts, -1) <= focal.ts[:, None]
     distance = _distances(settings, library, focal)
-    mean = jnp.where(allowed, distance, 0).sum(1) / jnp.maximum(number(allowed).sum(1), 1)
+    mean = jnp.where(allowed, distance, 0).sum(1) / jnp.maximum(cast_float(allowed).sum(1), 1)
     least = jax.lax.stop_gradient(jnp.where(allowed, distance, jnp.inf)).min(1)
     power = 2 if settings.weighting == "squared" else 1
     rate = power / jnp.where(mean > 0, mean, 1)
