@@ -9,7 +9,7 @@ used once, in a short loop. The benchmarks compare the two.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -19,9 +19,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .._support.arrays import epsilon
+from .system import Moving, State, System
+
+Carry = TypeVar("Carry")
+Time = float | Array | np.ndarray
 
 # Above this many floats, reverse mode gains more from unrolled columns than they cost to compile.
 _LARGE_STATE = 2000
+# The next step aims below the tolerance, since a rejected step is wasted.
+_SAFETY = 0.9
+# An error estimate holds only near the step that gave it, so the step changes within these factors.
+_LEAST_FACTOR, _GREATEST_FACTOR = 0.1, 5
 
 
 def shortest_step() -> float:
@@ -29,12 +37,48 @@ def shortest_step() -> float:
     return 4 * epsilon()
 
 
+class _Column(NamedTuple):
+    """One run of the midpoint rule, over n = 2 · `pairs` substeps; or all of them, stacked."""
+
+    pairs: Array | np.ndarray
+    weight: Array | np.ndarray
+    error_weight: Array | np.ndarray
+
+
+class _Leapfrog(NamedTuple, Generic[Moving]):
+    """The midpoint rule's latest states at an even and at an odd substep."""
+
+    even: Moving
+    odd: Moving
+
+
+class _Estimate(NamedTuple, Generic[Moving]):
+    """The step's end state and its error, summed over the columns so far."""
+
+    end: Moving
+    error: Moving
+
+
 def _weights(substeps: range) -> np.ndarray:
-    """Weights that extrapolate results in the squared substep size to zero."""
+    """wₙ = Πₘ n²/(n² − m²) over m ≠ n: the polynomial in h² through all results, at h = 0."""
     return np.array([math.prod(n**2 / (n**2 - m**2) for m in substeps if m != n) for n in substeps])
 
 
-def _add(y: Any, factor: Array, change: Any) -> Any:
+def _tableau(columns: int, dtype: np.dtype) -> _Column:
+    """The columns for n = 2, 4, 6, ..."""
+    substeps = range(2, 2 * columns + 1, 2)
+    weights = _weights(substeps)
+    # Leaving out the coarsest column costs two orders; the difference estimates the error.
+    lower_order = np.append(0, _weights(substeps[1:]))
+    return _Column(
+        pairs=np.arange(1, columns + 1),
+        weight=weights.astype(dtype),
+        error_weight=(weights - lower_order).astype(dtype),
+    )
+
+
+def _add(y: Moving, factor: Array | np.ndarray, change: Moving) -> Moving:
+    """y + factor · change."""
     return jax.tree.map(lambda a, b: a + factor * b, y, change)
 
 
@@ -45,67 +89,91 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
     """
 
     term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar[Callable] = diffrax.LocalLinearInterpolation
+    interpolation_cls: ClassVar[Callable[..., diffrax.LocalLinearInterpolation]] = (
+        diffrax.LocalLinearInterpolation
+    )
     columns: int = eqx.field(static=True)
     reversible: bool = eqx.field(static=True)
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.ODETerm, t0: Time, t1: Time, y0: State, args: System[State, Moving]
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(
+        self, terms: diffrax.ODETerm, t0: Time, y0: State, args: System[State, Moving]
+    ) -> State:
         return terms.vf(t0, y0, args)
 
-    def _repeat(self, times: Array | np.integer, body: Callable, start: Any) -> Any:
+    def _repeat(
+        self, times: Array | np.ndarray, body: Callable[[Array, Carry], Carry], start: Carry
+    ) -> Carry:
         if not self.reversible or isinstance(times, np.integer):
             return jax.lax.fori_loop(0, times, body, start)
 
         # Reverse mode needs a loop of fixed length.
-        def maybe(carry: Any, index: Array) -> tuple[Any, None]:
+        def maybe(carry: Carry, index: Array) -> tuple[Carry, None]:
             return jax.lax.cond(index < times, body, lambda _, same: same, index, carry), None
 
         return jax.lax.scan(maybe, start, jnp.arange(self.columns))[0]
 
+    def _extrapolate(
+        self, rate: Callable[[Time, Moving], Moving], t0: Time, step: Array, y0: Moving
+    ) -> _Estimate[Moving]:
+        """y₁ = y₀ + Σₙ wₙ (Sₙ − y₀), where Sₙ is the smoothed result of n substeps."""
+        first_slope = rate(t0, y0)
+
+        def add_column(sums: _Estimate[Moving], column: _Column) -> tuple[_Estimate[Moving], None]:
+            h = step / jnp.asarray(2 * column.pairs, step.dtype)
+
+            def two_substeps(done: Array, z: _Leapfrog[Moving]) -> _Leapfrog[Moving]:
+                # zₖ₊₁ = zₖ₋₁ + 2h f(tₖ, zₖ)
+                t = t0 + 2 * h * jnp.asarray(done + 1, step.dtype)
+                even = _add(z.even, 2 * h, rate(t - h, z.odd))
+                # The last leap is a half one, so that the mean of the two is Gragg's smoothing.
+                leap = jnp.where(done + 1 < column.pairs, 2 * h, h)
+                return _Leapfrog(even=even, odd=_add(z.odd, leap, rate(t, even)))
+
+            # z₀ = y₀ and z₁ = y₀ + h f(t₀, y₀)
+            euler = _Leapfrog(even=y0, odd=_add(y0, h, first_slope))
+            z = self._repeat(column.pairs, two_substeps, euler)
+            # Sₙ = (zₙ + zₙ₋₁ + h f(tₙ, zₙ))/2
+            change = jax.tree.map(lambda y, even, odd: (even + odd) / 2 - y, y0, z.even, z.odd)
+            end = _add(sums.end, column.weight, change)
+            return _Estimate(end=end, error=_add(sums.error, column.error_weight, change)), None
+
+        tableau = _tableau(self.columns, step.dtype)
+        sums = _Estimate(end=y0, error=jax.tree.map(jnp.zeros_like, y0))
+        if self.reversible and sum(leaf.size for leaf in jax.tree.leaves(y0)) > _LARGE_STATE:
+            for column in map(_Column, *tableau):
+                sums, _ = add_column(sums, column)
+            return sums
+        return jax.lax.scan(add_column, sums, tableau)[0]
+
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
-        whole, y0, step = y0, args.moving(y0), t1 - t0
+        self,
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Time,
+        y0: State,
+        args: System[State, Moving],
+        solver_state: None,
+        made_jump: bool | Array | np.ndarray,
+    ) -> tuple[State, Array, dict[str, State], None, diffrax.RESULTS]:
+        moving, step = args.moving(y0), jnp.asarray(t1 - t0)
 
         # Saving the model's intermediate values costs reverse mode more than recomputing them.
         @jax.jit
         @functools.partial(jax.checkpoint, prevent_cse=False)
-        def rate(t: Array, y: Any) -> Any:
+        def rate(t: Array, y: Moving) -> Moving:
             return args.rate(t, y)
 
-        first_slope = rate(t0, y0)
-
-        def column(sums: Any, inputs: Any) -> tuple[Any, None]:
-            pairs, weight, error_weight = inputs
-            h = step / jnp.asarray(2 * pairs, step.dtype)
-
-            def leapfrog(done: Array, carry: Any) -> Any:
-                even, odd = carry
-                t = t0 + 2 * h * jnp.asarray(done + 1, step.dtype)
-                even = _add(even, 2 * h, rate(t - h, odd))
-                # The last leap is a half one, so that the mean of the two is Gragg's smoothing.
-                return even, _add(odd, jnp.where(done + 1 < pairs, 2 * h, h), rate(t, even))
-
-            ends = self._repeat(pairs, leapfrog, (y0, _add(y0, h, first_slope)))
-            change = jax.tree.map(lambda start, even, odd: (even + odd) / 2 - start, y0, *ends)
-            return (_add(sums[0], weight, change), _add(sums[1], error_weight, change)), None
-
-        substeps = range(2, 2 * self.columns + 1, 2)
-        weights = _weights(substeps)
-        error_weights = weights - np.append(0, _weights(substeps[1:]))
-        table = np.arange(1, self.columns + 1), *np.array([weights, error_weights], step.dtype)
-        sums = y0, jax.tree.map(jnp.zeros_like, y0)
-        if self.reversible and sum(leaf.size for leaf in jax.tree.leaves(y0)) > _LARGE_STATE:
-            for inputs in zip(*table, strict=True):
-                sums, _ = column(sums, inputs)
-        else:
-            sums, _ = jax.lax.scan(column, sums, table)
-        y1, relative = args.review(whole, *sums, step)
-        excess = jax.lax.stop_gradient(relative / args.rtol) ** (1 / (2 * self.columns - 1))
-        return y1, excess, {"y0": whole, "y1": y1}, None, diffrax.RESULTS.successful
+        estimate = self._extrapolate(rate, t0, step, moving)
+        y1, error = args.review(y0, estimate.end, estimate.error, step)
+        # error ∝ stepᵖ, so the step was too long by the factor (error/rtol)^(1/p).
+        power = 2 * self.columns - 1
+        excess = jax.lax.stop_gradient(error / args.rtol) ** (1 / power)
+        return y1, excess, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
 class EvenStepController(diffrax.AbstractStepSizeController):
@@ -113,41 +181,42 @@ class EvenStepController(diffrax.AbstractStepSizeController):
 
     first_step: Array
 
-    def wrap(self, direction: Any) -> "EvenStepController":
+    def wrap(self, direction: int | Array | np.ndarray) -> Self:
         return self
 
-    def _next(self, t: Array, step: Array) -> Array:
+    def _next(self, t: Time, step: Array) -> Array:
         pieces = jnp.ceil((1 - t) / step)
         return jnp.where(pieces > 1, t + (1 - t) / pieces, 1)
 
     def init(
         self,
-        terms: Any,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        dt0: Any,
-        args: Any,
-        func: Any,
-        error_order: Any,
-    ) -> Any:
+        terms: diffrax.ODETerm,
+        t0: Time,
+        t1: Time,
+        y0: State,
+        dt0: Time | None,
+        args: System[State, Moving],
+        func: Callable[[diffrax.ODETerm, Time, State, System[State, Moving]], State],
+        error_order: Time | None,
+    ) -> tuple[Array, Array]:
         step = jax.lax.stop_gradient(self.first_step)
         return self._next(t0, step), step
 
     def adapt_step_size(
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Any,
-    ) -> Any:
+        t0: Time,
+        t1: Time,
+        y0: State,
+        y1_candidate: State,
+        args: System[State, Moving],
+        y_error: Array | None,
+        error_order: Time | None,
+        controller_state: Array,
+    ) -> tuple[Array, Array, Array, bool, Array, diffrax.RESULTS]:
+        assert y_error is not None
         excess, taken = jax.lax.stop_gradient((y_error, t1 - t0))
         accept = excess <= 1
-        step = taken * jnp.clip(0.9 / excess, 0.1, 5)
+        step = jnp.multiply(taken, jnp.clip(_SAFETY / excess, _LEAST_FACTOR, _GREATEST_FACTOR))
         t = jnp.where(accept, t1, t0)
         results = diffrax.RESULTS
         stalled = (step < shortest_step()) & (t < 1)

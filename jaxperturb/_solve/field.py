@@ -10,6 +10,11 @@ from .._support.arrays import by_precision
 from .._support.tracing import Traced, trace_with
 from ..models.base import Map, Model
 
+# An entry that can pass through zero is negligible below this share of its starting size.
+_FLOOR_SHARE = 1e-3
+# The size assumed when the whole state is zero.
+_DEFAULT_SIZE = 1e-3
+
 
 def _evaluate(model: Model, t: Array, x: Array) -> Array:
     result = jnp.asarray(model(t, x), x.dtype)
@@ -54,11 +59,14 @@ class Field(eqx.Module):
         t, x, field = jax.lax.stop_gradient((t, x, self))
         low = by_precision(1e-100, 1e-20)
         alone = jnp.eye(len(x), dtype=bool)
+        # fᵢ with xᵢ alone set to `low`. If fᵢ ∝ xᵢ it is of order `low`, far below √low.
         rates = jnp.abs(jnp.diagonal(jax.vmap(lambda row: field(t, jnp.where(row, low, x)))(alone)))
         proportional = (rates > 0) & (rates < low**0.5)
         overall = jnp.max(jnp.abs(x))
-        size = jnp.where(x != 0, jnp.abs(x), jnp.where(overall > 0, overall, 1e-3))
-        return jnp.where(proportional, by_precision(1e-280, 1e-28), 1e-3 * size)
+        size = jnp.where(x != 0, jnp.abs(x), jnp.where(overall > 0, overall, _DEFAULT_SIZE))
+        near_underflow = by_precision(1e-280, 1e-28)
+        return jnp.where(proportional, near_underflow, _FLOOR_SHARE * size)
 
     def depends_on_time(self) -> bool:
-        return dce_jaxpr(self.function.operations.jaxpr, [True])[1][-2]
+        _, (*_, uses_time, _) = dce_jaxpr(self.function.operations.jaxpr, [True])
+        return uses_time

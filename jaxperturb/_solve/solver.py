@@ -1,7 +1,6 @@
 """Solver settings, and the one place that calls Diffrax."""
 
-import abc
-from typing import Any
+from typing import Generic, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -13,11 +12,23 @@ from .. import _linalg as la
 from .._support import checks
 from .._support.arrays import by_precision, epsilon
 from .adjoints import SolvePass
-from .extrapolation import EvenStepController, ExtrapolatedMidpoint, shortest_step
+from .extrapolation import EvenStepController, ExtrapolatedMidpoint, Time, shortest_step
+from .system import Moving, State, System
+
+# A stiff model's rounding noise would stall an implicit method at anything tighter.
+_TIGHTEST_OWN_RTOL = 1e-8
+_FLOAT32_RTOL = 1e-5
+# The tighter the tolerance, the higher the order that pays. Above both of these the order is 6.
+_ORDER_8_BELOW, _ORDER_10_BELOW = 2e-6, 1e-9
+# Keeps the absolute tolerance above zero for a state that is zero.
+_LEAST_SIZE = 1e-20
 
 
 class Solver(eqx.Module):
     """How differential equations are integrated. Every choice keeps error control.
+
+    A step is accepted when its estimated error is within about atol + rtol·|x|. The default method
+    is Gragg's midpoint rule with extrapolation (Hairer, Nørsett and Wanner 1993, section II.9).
 
     Attributes:
         method: Any adaptive Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model. The
@@ -51,8 +62,8 @@ class Solver(eqx.Module):
 def relative_tolerance(solver: Solver, default: float) -> float:
     if solver.rtol is not None:
         return solver.rtol
-    # A stiff model's rounding noise would stall an implicit method at anything tighter.
-    return by_precision(default if solver.method is None else max(default, 1e-8), 1e-5)
+    double = default if solver.method is None else max(default, _TIGHTEST_OWN_RTOL)
+    return by_precision(double, _FLOAT32_RTOL)
 
 
 def state_floor(solver: Solver, negligible: Array, rtol: float) -> Array:
@@ -67,29 +78,8 @@ def as_solver(solver: SolverLike) -> Solver:
     return solver if isinstance(solver, Solver) else Solver(solver)
 
 
-class System(eqx.Module):
-    """An equation, and how to judge a step of it.
-
-    Time is scaled to run from 0 to 1. That lets intervals of any length share a solve, and fixed
-    end points save Diffrax much of its compilation time.
-    """
-
-    rtol: float = eqx.field(static=True)
-
-    def moving(self, y: Any) -> Any:
-        """The part of the state that `rate` moves. The rest changes only in `review`."""
-        return y
-
-    @abc.abstractmethod
-    def rate(self, t: Array, y: Any) -> Any:
-        """dy/dt."""
-
-    @abc.abstractmethod
-    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        """The state to go on from after a step, and the step's relative error."""
-
-
 def relative_error(y0: Array, y1: Array, error: Array, floor: Array | float) -> Array:
+    """|error| / (max(|y₀|, |y₁|) + floor), entry by entry."""
     y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
     # An overflowed state would otherwise excuse any error.
     return jnp.abs(error) / (jnp.maximum(jnp.abs(y0), jnp.abs(y1)) + floor) + 0 * y1
@@ -102,30 +92,38 @@ def worst(errors: Array, axis: int | None = None) -> Array:
     return la.largest(errors) if axis == 0 else jnp.max(errors)
 
 
-def _rate(t: Any, y: Any, system: System) -> Any:
+def _rate(t: Time, y: State, system: System[State, State]) -> State:
     # The default method asks the system itself, and Diffrax then calls this only to check shapes.
-    return system.rate(t, y) if system.moving(y) is y else y
+    return system.rate(cast(Array, t), y) if system.moving(y) is y else y
+
+
+class Integrated(NamedTuple, Generic[State]):
+    """The end of a solve. `step` is a step size to go on with, as a fraction of the interval."""
+
+    y: State
+    step: Array
+    ok: Bool[Array, ""]
 
 
 def integrate(
-    system: System,
-    y0: Any,
+    system: System[State, Moving],
+    y0: State,
     solver: Solver,
     run: SolvePass,
     *,
     first_step: Array,
     size: Array | float = 1.0,
-) -> tuple[Any, Array, Bool[Array, ""]]:
-    """Integrate over [0, 1]; returns the end state, a step size to go on with, and success.
+) -> Integrated[State]:
+    """Integrate over [0, 1].
 
     For a user's own method, the absolute tolerance takes over at entries smaller than `size`.
     """
     if solver.method is None:
-        # Order 6, 8 or 10: the tighter the tolerance, the higher the order that pays.
-        method = ExtrapolatedMidpoint(3 + (system.rtol < 2e-6) + (system.rtol < 1e-9), run.reverse)
+        columns = 3 + (system.rtol < _ORDER_8_BELOW) + (system.rtol < _ORDER_10_BELOW)
+        method = ExtrapolatedMidpoint(columns=columns, reversible=run.reverse)
         controller = EvenStepController(first_step)
     else:
-        atol = solver.atol or system.rtol * jnp.maximum(jax.lax.stop_gradient(size), 1e-20)
+        atol = solver.atol or system.rtol * jnp.maximum(jax.lax.stop_gradient(size), _LEAST_SIZE)
         method = solver.method
         controller = diffrax.PIDController(
             system.rtol, atol, dtmin=shortest_step(), force_dtmin=False
@@ -133,11 +131,11 @@ def integrate(
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),
         method,
-        0.0,
-        1.0,
-        None,
-        y0,
-        system,
+        t0=0.0,
+        t1=1.0,
+        dt0=None,
+        y0=y0,
+        args=system,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
         stepsize_controller=controller,
         adjoint=run.adjoint,
@@ -146,4 +144,5 @@ def integrate(
     )
     y1 = jax.tree.map(lambda leaf: leaf[0], solution.ys)
     step = solution.controller_state if solver.method is None else first_step
-    return y1, jnp.asarray(step), solution.result == diffrax.RESULTS.successful
+    ok = solution.result == diffrax.RESULTS.successful
+    return Integrated(y=y1, step=jnp.asarray(step), ok=ok)

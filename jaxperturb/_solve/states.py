@@ -1,34 +1,97 @@
 """Kernels that carry one state through time: flows, maps and their noisy forms."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._support.arrays import cast_float
-from .._support.keys import key_from_words
-from .adjoints import SolvePass, Status
+from .._support.keys import key_from_words, key_to_words
+from .adjoints import SolvePass, Status, differentiable
 from .field import Field
 from .solver import (
     Solver,
-    System,
     integrate,
     relative_error,
     relative_tolerance,
     state_floor,
     worst,
 )
+from .system import System
 
 TRAJECTORY_RTOL = 1e-10
 # A probe's error counts a thousandth: it has to resolve derivatives, not long-term chaos.
 _PROBE_WEIGHT = 1e-3
+# For a user's method, the absolute tolerance takes over at this share of the smallest entry.
+_ATOL_SHARE = 0.01
+# Splitting has no error control, so kicks must come well within the fastest time scale.
 _KICKS_PER_TIME_SCALE = 8
+_FEWEST_KICKS, _MOST_KICKS = 4, 2.0**24
+# |f/x| has no bound for an entry that passes through zero.
+_GREATEST_PER_CAPITA_RATE = 1e3
 
 
-class _State(System):
-    """y is (x,), or (x, probe) in a derivative run.
+class InitialValueProblem(NamedTuple):
+    """dx/dt = field(t, x) with x(ts[0]) = x0, to be solved at `ts`."""
+
+    field: Field
+    x0: Float[Array, " S"]
+    ts: Float[Array, " T"]
+    solver: Solver
+
+
+class _NoisyProblem(NamedTuple):
+    """dx = f dt + noise · x · dW. The key is held as plain numbers."""
+
+    drift: InitialValueProblem
+    noise: Array
+    key_words: Array
+
+
+class _Progress(NamedTuple):
+    """How far a solve has come. `step` is the next step size, in the model's time."""
+
+    x: Float[Array, " S"]
+    step: Float[Array, ""]
+    ok: Bool[Array, ""]
+
+
+class _Interval(NamedTuple):
+    number: Array
+    start: Array
+    span: Array
+
+
+class _Kicked(NamedTuple):
+    kicks: Array
+    progress: _Progress
+
+
+class _Probed(NamedTuple):
+    x: Float[Array, " S"]
+    probe: Float[Array, " S"]
+
+
+class _Flow(System[Array, Array]):
+    """dx/dt = f(t, x), from `start` for `span`."""
+
+    field: Field
+    start: Array
+    span: Array
+    floor: Array
+
+    def rate(self, t: Array, y: Array) -> Array:
+        return self.span * self.field(self.start + t * self.span, y)
+
+    def review(self, y0: Array, y1: Array, error: Array, step: Array) -> tuple[Array, Array]:
+        return y1, worst(relative_error(y0, y1, error, self.floor))
+
+
+class _ProbedFlow(System[_Probed, _Probed]):
+    """A flow in a derivative run, with a probe p that follows dp/dt = J p.
 
     Step control cannot see derivatives, and at an equilibrium it would take steps far too long
     for them. The probe is a displacement that it can see.
@@ -39,79 +102,92 @@ class _State(System):
     span: Array
     floor: Array
 
-    def probe(self, x: Array) -> Array:
-        return jax.lax.stop_gradient(jnp.abs(x) + self.floor) * jnp.cos(
-            cast_float(jnp.arange(len(x)))
-        )
+    def with_probe(self, x: Array) -> _Probed:
+        size = jax.lax.stop_gradient(jnp.abs(x) + self.floor)
+        # The cosines give a fixed direction that is no special one of the model.
+        return _Probed(x=x, probe=size * jnp.cos(cast_float(jnp.arange(len(x)))))
 
-    def rate(self, t: Array, y: Any) -> Any:
+    def rate(self, t: Array, y: _Probed) -> _Probed:
         now = self.start + t * self.span
-        if len(y) == 1:
-            return (self.span * self.field(now, y[0]),)
         fixed, fixed_now, (x, probe) = jax.lax.stop_gradient((self, now, y))
         pushed = fixed.span * jax.jvp(lambda x: fixed.field(fixed_now, x), (x,), (probe,))[1]
-        return self.span * self.field(now, y[0]), jnp.where(jnp.isfinite(pushed), pushed, 0)
+        return _Probed(
+            x=self.span * self.field(now, y.x), probe=jnp.where(jnp.isfinite(pushed), pushed, 0)
+        )
 
-    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        in_state = relative_error(y0[0], y1[0], error[0], self.floor)
-        if len(y0) == 1:
-            return y1, worst(in_state)
-        probed = _PROBE_WEIGHT * relative_error(y0[1], y1[1], error[1], self.floor + jnp.abs(y0[0]))
-        return (y1[0], self.probe(y1[0])), worst(jnp.maximum(in_state, probed))
+    def review(
+        self, y0: _Probed, y1: _Probed, error: _Probed, step: Array
+    ) -> tuple[_Probed, Array]:
+        in_state = relative_error(y0.x, y1.x, error.x, self.floor)
+        in_probe = _PROBE_WEIGHT * relative_error(
+            y0.probe, y1.probe, error.probe, self.floor + jnp.abs(y0.x)
+        )
+        return self.with_probe(y1.x), worst(jnp.maximum(in_state, in_probe))
 
 
 def _advance(
-    field: Field,
+    problem: InitialValueProblem,
     floor: Array,
-    solver: Solver,
     run: SolvePass,
-    carry: Any,
+    progress: _Progress,
     start: Array,
     span: Array,
-) -> Any:
-    """Move (x, step size, ok) on by `span`. After a failure nothing moves."""
-    x, step, ok = carry
+) -> _Progress:
+    """Move on by `span`. After a failure nothing moves."""
+    field, solver, (x, step, ok) = problem.field, problem.solver, progress
     span = jnp.where(ok & run.worth_solving, span, 0)
-    system = _State(relative_tolerance(solver, TRAJECTORY_RTOL), field, start, span, floor)
-    y0 = (x, system.probe(x)) if run.derivative else (x,)
+    rtol = relative_tolerance(solver, TRAJECTORY_RTOL)
     unit = jax.lax.stop_gradient(jnp.where(span > 0, span, step))
-    y1, fraction, solved = integrate(
-        system, y0, solver, run, first_step=step / unit, size=0.01 * jnp.min(jnp.abs(x) + floor)
-    )
-    ok &= solved & jnp.isfinite(y1[0]).all()
-    return jnp.where(ok, y1[0], x), jnp.where(ok, fraction * unit, step), ok
+    first_step, size = step / unit, _ATOL_SHARE * jnp.min(jnp.abs(x) + floor)
+    if run.derivative:
+        probed = _ProbedFlow(rtol, field, start, span, floor)
+        end = integrate(probed, probed.with_probe(x), solver, run, first_step=first_step, size=size)
+        x1 = end.y.x
+    else:
+        plain = _Flow(rtol, field, start, span, floor)
+        end = integrate(plain, x, solver, run, first_step=first_step, size=size)
+        x1 = end.y
+    ok &= end.ok & jnp.isfinite(x1).all()
+    return _Progress(x=jnp.where(ok, x1, x), step=jnp.where(ok, end.step * unit, step), ok=ok)
 
 
-def _floor(field: Field, x0: Array, ts: Array, solver: Solver) -> Array:
-    return state_floor(
-        solver, field.negligible(ts[0], x0), relative_tolerance(solver, TRAJECTORY_RTOL)
-    )
+def _floor(problem: InitialValueProblem) -> Array:
+    field, x0, ts, solver = problem
+    rtol = relative_tolerance(solver, TRAJECTORY_RTOL)
+    return state_floor(solver, field.negligible(ts[0], x0), rtol)
 
 
-def _follow(move: Any, x0: Array, ts: Array, run: SolvePass) -> tuple[Array, Status]:
-    """Apply `move(carry, index, start, span)` to each interval. The detail is the rows reached."""
+def _follow(
+    move: Callable[[_Progress, _Interval], _Progress], x0: Array, ts: Array, run: SolvePass
+) -> tuple[Array, Status]:
+    """Apply `move` to each interval in turn. The detail is the rows reached."""
 
-    def interval(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        carry = move(carry, *inputs)
-        return carry, (carry[0], carry[2])
+    def cross(progress: _Progress, interval: _Interval) -> tuple[_Progress, tuple[Array, Array]]:
+        progress = move(progress, interval)
+        return progress, (progress.x, progress.ok)
 
     spans = jnp.diff(ts)
     sound = (spans > 0).all() & jnp.isfinite(x0).all()
-    start = (x0, jax.lax.stop_gradient(ts[-1] - ts[0]), sound)
-    (_, _, ok), (states, reached) = run.scan(
-        interval, start, (jnp.arange(len(spans)), ts[:-1], spans)
-    )
-    return jnp.concatenate([x0[None], states]), Status(ok, reached.sum())
+    start = _Progress(x=x0, step=jax.lax.stop_gradient(ts[-1] - ts[0]), ok=sound)
+    intervals = _Interval(number=jnp.arange(len(spans)), start=ts[:-1], span=spans)
+    end, (states, reached) = run.scan(cross, start, intervals)
+    return jnp.concatenate([x0[None], states]), Status(ok=end.ok, detail=reached.sum())
 
 
-def flow_states(arguments: Any, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
-    field, x0, ts, solver = arguments
-    floor = _floor(field, x0, ts, solver)
+def _solve_flow(problem: InitialValueProblem, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
+    floor = _floor(problem)
 
-    def move(carry: Any, _: Array, start: Array, span: Array) -> Any:
-        return _advance(field, floor, solver, run, carry, start, span)
+    def move(progress: _Progress, interval: _Interval) -> _Progress:
+        return _advance(problem, floor, run, progress, interval.start, interval.span)
 
-    return _follow(move, x0, ts, run)
+    return _follow(move, problem.x0, problem.ts, run)
+
+
+def flow_states(
+    field: Field, x0: Array, ts: Array, solver: Solver
+) -> tuple[Float[Array, "T S"], Status]:
+    """The states at `ts`, differentiable in either mode. The detail is the rows reached."""
+    return differentiable(InitialValueProblem(field, x0, ts, solver), solve=_solve_flow)
 
 
 def _kick(x: Array, noise: Array, duration: Array | float, key: PRNGKeyArray) -> Array:
@@ -125,44 +201,65 @@ def _pace(field: Field, t: Array, x: Array, noise: Array) -> Array:
     field, t, x, noise = jax.lax.stop_gradient((field, t, x, noise))
     rate, jacobian = field.with_jacobian(t, x)
     per_capita = jnp.where(x != 0, jnp.abs(rate / x), 0)
+    # √Σⱼ|Jᵢⱼ Jⱼᵢ|: the units of the species cancel around a feedback loop.
     loops = jnp.sqrt(jnp.abs(jacobian * jacobian.T).sum(1))
-    return jnp.nan_to_num(jnp.max(jnp.maximum(jnp.minimum(per_capita, 1e3), loops) + noise**2))
+    drift = jnp.maximum(jnp.minimum(per_capita, _GREATEST_PER_CAPITA_RATE), loops)
+    return jnp.nan_to_num(jnp.max(drift + noise**2))
 
 
-def noisy_flow_states(arguments: Any, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
-    """Strang splitting: exact noise kicks between error-controlled stretches of the flow."""
-    field, x0, ts, solver, noise, key_data = arguments
-    floor, pace = _floor(field, x0, ts, solver), _pace(field, ts[0], x0, noise)
+def _solve_noisy_flow(noisy: _NoisyProblem, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
+    problem, noise = noisy.drift, noisy.noise
+    floor, pace = _floor(problem), _pace(problem.field, problem.ts[0], problem.x0, noise)
 
-    def move(carry: Any, index: Array, start: Array, span: Array) -> Any:
+    def move(progress: _Progress, interval: _Interval) -> _Progress:
         # A power of two, so that a small change of parameters leaves the noise path alone.
-        wanted = _KICKS_PER_TIME_SCALE * pace * jax.lax.stop_gradient(span)
-        kicks = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(wanted, 4, 2.0**24))))
-        key, duration = jr.fold_in(key_from_words(key_data), index), span / kicks
+        wanted = _KICKS_PER_TIME_SCALE * pace * jax.lax.stop_gradient(interval.span)
+        kicks = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(wanted, _FEWEST_KICKS, _MOST_KICKS))))
+        key = jr.fold_in(key_from_words(noisy.key_words), interval.number)
+        duration = interval.span / kicks
 
-        def substep(state: Any) -> Any:
-            done, (x, step, ok) = state
-            before, after = jr.split(jr.fold_in(key, done))
-            carry = (_kick(x, noise, duration / 2, before), step, ok)
-            now = start + cast_float(done) * duration
-            x, step, ok = _advance(field, floor, solver, run, carry, now, duration)
-            return done + 1, (_kick(x, noise, duration / 2, after), step, ok)
+        def half_kick(progress: _Progress, key: PRNGKeyArray) -> _Progress:
+            return progress._replace(x=_kick(progress.x, noise, duration / 2, key))
 
-        def unfinished(state: Any) -> Array:
-            return (cast_float(state[0]) < kicks) & state[1][2]
+        def substep(state: _Kicked) -> _Kicked:
+            before, after = jr.split(jr.fold_in(key, state.kicks))
+            kicked = half_kick(state.progress, before)
+            now = interval.start + cast_float(state.kicks) * duration
+            drifted = _advance(problem, floor, run, kicked, now, duration)
+            return _Kicked(kicks=state.kicks + 1, progress=half_kick(drifted, after))
 
-        return run.while_loop(unfinished, substep, (index * 0, carry))[1]
+        def unfinished(state: _Kicked) -> Array:
+            return (cast_float(state.kicks) < kicks) & state.progress.ok
 
-    return _follow(move, x0, ts, run)
+        start = _Kicked(kicks=interval.number * 0, progress=progress)
+        return run.while_loop(unfinished, substep, start).progress
+
+    return _follow(move, problem.x0, problem.ts, run)
+
+
+def noisy_flow_states(
+    field: Field, x0: Array, ts: Array, solver: Solver, noise: Array, key: PRNGKeyArray
+) -> tuple[Float[Array, "T S"], Status]:
+    """Strang splitting: exact noise kicks between error-controlled stretches of the flow."""
+    drift = InitialValueProblem(field, x0, ts, solver)
+    problem = _NoisyProblem(drift=drift, noise=noise, key_words=key_to_words(key))
+    return differentiable(problem, solve=_solve_noisy_flow)
 
 
 def map_states(
-    field: Field, x0: Array, t0: Array, iterations: int, noise: Array | None, key: Any
+    field: Field,
+    x0: Array,
+    t0: Array,
+    iterations: int,
+    noise: Array | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> tuple[Float[Array, "iterations+1 S"], Status]:
+    """Every iterate, from `x0` on. The detail is the last finite row of an orbit that diverges."""
+
     def iterate(field: Field, x0: Array, live: Array | bool) -> tuple[Array, Array]:
         def step(x: Array, index: Array) -> tuple[Array, Array]:
             moved = field(t0 + cast_float(index), x)
-            if noise is not None:
+            if noise is not None and key is not None:
                 moved = _kick(moved, noise, 1.0, jr.fold_in(key, index))
             return jnp.where(live, moved, x), moved
 
@@ -172,4 +269,4 @@ def map_states(
     # An orbit that diverges is held at its start, so that no infinity enters a gradient.
     finite = jax.lax.stop_gradient(iterate(*jax.lax.stop_gradient((field, x0)), True)[1])
     ok = finite.all()
-    return iterate(field, x0, ok)[0], Status(ok, jnp.argmin(finite) - 1)
+    return iterate(field, x0, ok)[0], Status(ok=ok, detail=jnp.argmin(finite) - 1)

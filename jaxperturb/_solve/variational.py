@@ -1,7 +1,7 @@
 """The propagators of many intervals of a flow, integrated side by side."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,106 +13,168 @@ from ..linearization import Propagators
 from .adjoints import SolvePass, Status, differentiable
 from .field import Field
 from .solver import (
+    Integrated,
     Solver,
-    System,
     integrate,
     relative_error,
     relative_tolerance,
     state_floor,
     worst,
 )
+from .system import Moving, System
 
 PROPAGATOR_RTOL = 1e-8
+# The floats of state in one chunk, so that it stays in cache.
 _CHUNK_FLOATS = 6000
+_IMPLICIT_CHUNK_FLOATS = 100 * _CHUNK_FLOATS
 
 
-class _Variational(System):
+class _Intervals(NamedTuple):
+    """L intervals, each with its own starting state."""
+
+    x: Float[Array, "S L"]
+    start: Float[Array, " L"]
+    duration: Float[Array, " L"]
+
+
+class _Chunk(NamedTuple):
+    field: Field
+    intervals: _Intervals
+    floor: Float[Array, " S"]
+    solver: Solver
+    first_step: Float[Array, ""]
+
+
+class _Tangent(NamedTuple):
+    """x, the pair of Φ and Φ⁻ᵀ at a size of order 1, and the logs of their scales and of det Φ."""
+
+    x: Float[Array, "S L"]
+    pair: Float[Array, "S S 2 L"]
+    logs: Float[Array, "3 L"]
+
+
+class _OneStep(NamedTuple):
+    """x, the propagator M since the start of the solver's step, and log det Φ."""
+
+    x: Float[Array, "S L"]
+    propagator: Float[Array, "S S L"]
+    log_det: Float[Array, " L"]
+
+
+class _Variational(System[_Tangent, Moving]):
     """x, Φ and Φ's inverse transpose for L intervals, side by side.
 
-    y is (x, pair, logs), where `logs` holds the log scales of the pair and log det Φ. The pair is
-    rescaled at every solver step, so an interval of any length is in effect subdivided.
+    The pair is rescaled at every solver step, so an interval of any length is in effect subdivided.
     """
 
     field: Field
     start: Float[Array, " L"]
     duration: Float[Array, " L"]
     floor: Float[Array, "S 1"]
-    # A user's method has no hook between steps, and for a stiff model the inverse would overflow
-    # within one. There the growth is taken out continuously instead.
-    self_scaling: bool
 
     def slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
         now = self.start + t * self.duration
         velocity, jacobian = jax.vmap(self.field.with_jacobian, (0, -1), -1)(now, x)
         return velocity * self.duration, jacobian * self.duration
 
-    def rate(self, t: Array, y: Any) -> Any:
-        x, pair, _ = y
-        velocity, jacobian = self.slopes(t, x)
-        forward = la.matmul(jacobian, pair[:, :, 0])
-        change = jnp.stack([forward, -la.matmul(la.transpose(jacobian), pair[:, :, 1])], 2)
-        growth = jnp.zeros_like(pair[0, 0])
+    def rescale(
+        self, y0: _Tangent, y1: _Tangent, x_error: Array, pair_error: Array
+    ) -> tuple[_Tangent, Array]:
+        """Move the pair's growth into the logs, and judge its error against its largest entry."""
+        pair, log_factor = la.normalize(y1.pair)
+        logs = y1.logs + jnp.concatenate([log_factor, jnp.zeros_like(y1.logs[:1])])
+        in_state = worst(relative_error(y0.x, y1.x, x_error, self.floor), 0)
+        # The last term is NaN for a pair that overflowed, which would otherwise excuse any error.
+        in_pair = worst(worst(jnp.abs(pair_error), 0), 0) * jnp.exp(-log_factor) + 0 * log_factor
+        error = worst(jnp.maximum(in_state, la.largest(in_pair)))
+        return _Tangent(x=y1.x, pair=pair, logs=logs), error
+
+
+class _WithInverse(_Variational[_Tangent]):
+    """dΦ/dt = J Φ, dΦ⁻ᵀ/dt = −Jᵀ Φ⁻ᵀ and d log det Φ/dt = tr J."""
+
+    # A user's method has no hook between steps, and for a stiff model the inverse would overflow
+    # within one. There the growth is taken out continuously instead.
+    self_scaling: bool
+
+    def rate(self, t: Array, y: _Tangent) -> _Tangent:
+        velocity, jacobian = self.slopes(t, y.x)
+        forward = la.matmul(jacobian, y.pair[:, :, 0])
+        backward = -la.matmul(la.transpose(jacobian), y.pair[:, :, 1])
+        change = jnp.stack([forward, backward], 2)
+        growth = jnp.zeros_like(y.pair[0, 0])
         if self.self_scaling:
-            growth = la.total(pair * change, 2) / la.total(pair * pair, 2)
-            change = change - growth * pair
+            # d log‖P‖/dt = ⟨P, dP/dt⟩/⟨P, P⟩ for each matrix P of the pair.
+            growth = la.total(y.pair * change, 2) / la.total(y.pair * y.pair, 2)
+            change = change - growth * y.pair
         trace = la.total(la.diagonal(jacobian))
-        return velocity, change, jnp.concatenate([growth, trace[None]])
+        return _Tangent(x=velocity, pair=change, logs=jnp.concatenate([growth, trace[None]]))
 
-    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        x, pair, logs = y1
-        pair, log_factor = la.normalize(pair)
-        logs = logs + jnp.concatenate([log_factor, jnp.zeros_like(logs[:1])])
-        in_state = worst(relative_error(y0[0], x, error[0], self.floor), 0)
-        in_pair = worst(worst(jnp.abs(error[1]), 0), 0) * jnp.exp(-log_factor) + 0 * log_factor
-        return (x, pair, logs), worst(jnp.maximum(in_state, la.largest(in_pair)))
+    def review(
+        self, y0: _Tangent, y1: _Tangent, error: _Tangent, step: Array
+    ) -> tuple[_Tangent, Array]:
+        return self.rescale(y0, y1, error.x, error.pair)
 
 
-class _StepByStep(_Variational):
+class _StepByStep(_Variational[_OneStep]):
     """For few species, only each solver step's own propagator M is integrated.
 
     An accepted M is far from singular, so its cofactors give the inverse at far less cost.
     """
 
-    def moving(self, y: Any) -> Any:
-        x, pair, logs = y
-        return x, la.identity(pair[:, :, 0]), logs[2]
+    def moving(self, y: _Tangent) -> _OneStep:
+        return _OneStep(x=y.x, propagator=la.identity(y.pair[:, :, 0]), log_det=y.logs[2])
 
-    def rate(self, t: Array, y: Any) -> Any:
-        velocity, jacobian = self.slopes(t, y[0])
-        return velocity, la.matmul(jacobian, y[1]), la.total(la.diagonal(jacobian))
+    def rate(self, t: Array, y: _OneStep) -> _OneStep:
+        velocity, jacobian = self.slopes(t, y.x)
+        change = la.matmul(jacobian, y.propagator)
+        return _OneStep(x=velocity, propagator=change, log_det=la.total(la.diagonal(jacobian)))
 
-    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
-        (_, pair, logs), (x, forward, log_det) = y0, y1
-        backward = la.inverse_transpose(forward)
-        backward_error = la.matmul(backward, la.matmul(la.transpose(error[1]), backward))
-        moved = la.matmul(jnp.stack([forward, backward], 2), pair)
-        pair_error = la.matmul(jnp.stack([error[1], backward_error], 2), pair)
-        y1 = x, moved, logs.at[2].set(log_det)
-        return super().review(y0, y1, (error[0], pair_error), step)
+    def review(
+        self, y0: _Tangent, y1: _OneStep, error: _OneStep, step: Array
+    ) -> tuple[_Tangent, Array]:
+        backward = la.inverse_transpose(y1.propagator)
+        # An error E in M is one of size M⁻ᵀ Eᵀ M⁻ᵀ in M⁻ᵀ.
+        backward_error = la.matmul(backward, la.matmul(la.transpose(error.propagator), backward))
+        # Φ ← M Φ and Φ⁻ᵀ ← M⁻ᵀ Φ⁻ᵀ
+        pair = la.matmul(jnp.stack([y1.propagator, backward], 2), y0.pair)
+        pair_error = la.matmul(jnp.stack([error.propagator, backward_error], 2), y0.pair)
+        moved = _Tangent(x=y1.x, pair=pair, logs=y0.logs.at[2].set(y1.log_det))
+        return self.rescale(y0, moved, error.x, pair_error)
 
 
-def _integrate_chunk(arguments: Any, run: SolvePass) -> tuple[Any, Status]:
-    field, (x, start, duration), floor, solver, first_step = arguments
+def _integrate_chunk(chunk: _Chunk, run: SolvePass) -> tuple[_Tangent, Status]:
+    """The detail is a first step for the next chunk."""
+    field, (x, start, duration), floor, solver, first_step = chunk
     rtol = relative_tolerance(solver, PROPAGATOR_RTOL)
     duration = jnp.where(run.worth_solving, duration, 0)
-    (size, lanes), own_method = x.shape, solver.method is not None
-    kind = _Variational if own_method or size > la.COFACTOR_LIMIT else _StepByStep
-    system = kind(rtol, field, start, duration, floor[:, None], own_method)
-    y0 = (x, la.identity(jnp.zeros((size, size, 2, lanes))), jnp.zeros((3, lanes)))
-    y1, step, ok = integrate(
-        system, y0, solver, run, first_step=first_step, size=jnp.minimum(jnp.max(jnp.abs(x)), 1)
-    )
-    ok &= jnp.isfinite(y1[1]).all() & jnp.isfinite(y1[2]).all()
+    (size, count), own_method = x.shape, solver.method is not None
+    identities = la.identity(jnp.zeros((size, size, 2, count)))
+    y0 = _Tangent(x=x, pair=identities, logs=jnp.zeros((3, count)))
+
+    def solve(system: _Variational[Moving]) -> Integrated[_Tangent]:
+        reach = jnp.minimum(jnp.max(jnp.abs(x)), 1)
+        return integrate(system, y0, solver, run, first_step=first_step, size=reach)
+
+    if own_method or size > la.COFACTOR_LIMIT:
+        y1, step, ok = solve(_WithInverse(rtol, field, start, duration, floor[:, None], own_method))
+    else:
+        y1, step, ok = solve(_StepByStep(rtol, field, start, duration, floor[:, None]))
+    ok &= jnp.isfinite(y1.pair).all() & jnp.isfinite(y1.logs).all()
     y1 = jax.tree.map(lambda end, start: jnp.where(ok, end, start), y1, y0)
-    return y1, Status(ok, jnp.where(ok, jnp.minimum(step, 1), 1))
+    return y1, Status(ok=ok, detail=jnp.where(ok, jnp.minimum(step, 1), 1))
 
 
-def _solve_chunk(arguments: Any, run: SolvePass) -> tuple[Any, Status]:
-    _, (x, _, _), _, solver, _ = arguments
+def _floats_per_interval(species: int) -> int:
+    return 2 * species**2 + species
+
+
+def _solve_chunk(chunk: _Chunk, run: SolvePass) -> tuple[_Tangent, Status]:
     solve = functools.partial(_integrate_chunk, run=run)
-    if run.derivative or solver.method is not None:
-        return solve(arguments)
-    return chunks.in_turn_if_large(solve, x.size * (2 * len(x) + 1), _CHUNK_FLOATS)(arguments)
+    if run.derivative or chunk.solver.method is not None:
+        return solve(chunk)
+    size, count = chunk.intervals.x.shape
+    return chunks.in_turn_if_large(solve, count * _floats_per_interval(size), _CHUNK_FLOATS)(chunk)
 
 
 def flow_propagators(
@@ -128,24 +190,34 @@ def flow_propagators(
     floor = state_floor(
         solver, field.negligible(start[0], states[0]), relative_tolerance(solver, PROPAGATOR_RTOL)
     )
-    lanes = (states.T, start, jnp.where(valid, duration, 0))
+    intervals = _Intervals(x=states.T, start=start, duration=jnp.where(valid, duration, 0))
 
-    def solve(step: Array, chunk: Any) -> tuple[Array, Any]:
-        y, status = differentiable((field, chunk, floor, solver, step), solve=_solve_chunk)
-        return status.detail, (y, status.ok)
-
-    if solver.method is None:
-        width = chunks.chunk_size(count, 2 * size**2 + size, _CHUNK_FLOATS)
-        _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), chunks.split(lanes, width))
-    else:
-        # An implicit method would couple the lanes in one huge linear solve.
-        width = chunks.chunk_size(count, (2 * size**2 + size) ** 2, 100 * _CHUNK_FLOATS)
-        _, (y, ok) = jax.lax.map(
-            lambda lane: solve(jnp.ones(()), lane), chunks.split(lanes, 1), batch_size=width
+    def solve(first_step: Array, part: _Intervals) -> tuple[Array, tuple[_Tangent, Array]]:
+        chunk = _Chunk(
+            field=field, intervals=part, floor=floor, solver=solver, first_step=first_step
         )
-    ends, pair, logs = chunks.join(y, count)
-    pair, log_factor = la.normalize(pair)
+        y, status = differentiable(chunk, solve=_solve_chunk)
+        return jnp.asarray(status.detail), (y, status.ok)
+
+    floats = _floats_per_interval(size)
+    if solver.method is None:
+        width = chunks.chunk_size(count, floats, _CHUNK_FLOATS)
+        _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), chunks.split(intervals, width))
+    else:
+        # An implicit method would couple the intervals in one huge linear solve. Alone, each has a
+        # matrix of floats² entries.
+        width = chunks.chunk_size(count, floats**2, _IMPLICIT_CHUNK_FLOATS)
+        _, (y, ok) = jax.lax.map(
+            lambda one: solve(jnp.ones(()), one), chunks.split(intervals, 1), batch_size=width
+        )
+    end: _Tangent = chunks.join(y, count)
+    pair, log_factor = la.normalize(end.pair)
     steps = Propagators(
-        pair, logs[:2] + log_factor, logs[2], duration, valid & ok.all(), jnp.zeros_like(valid)
+        pair=pair,
+        log_scale=end.logs[:2] + log_factor,
+        log_det=end.logs[2],
+        duration=duration,
+        valid=valid & ok.all(),
+        singular=jnp.zeros_like(valid),
     )
-    return steps, ends.T, ok.all()
+    return steps, end.x.T, ok.all()

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._solve.adjoints import differentiable
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
@@ -23,21 +22,23 @@ from ..dynamics.tangent import from_start
 from ..dynamics.trajectory import whole_steps
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
 from ..models.base import Model, check_model, species_of
-from .shooting import moves, ranges, shoot
+from .shooting import moves, ranges, shoot, variation
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# States over one turn from the guess, from which the phase and the units are taken.
 _SURVEY_SAMPLES = 64
 
 
 class PeriodicOrbit(Result):
-    """A cycle, stable or not.
+    """A cycle, stable or not: x(t + T) = x(t).
 
     Attributes:
         period: The time for one turn.
-        floquet_exponents: The long-term growth rates of perturbations, largest first, (S,). An
-            unforced flow always has one that is zero, along the cycle.
+        floquet_exponents: The long-term growth rates of perturbations, largest first, (S,):
+            log|μ|/T for each eigenvalue μ of Φ over one turn. An unforced flow always has one that
+            is zero, along the cycle.
         linearization: The local dynamics over one turn; its last row repeats the first.
         ok: False if the search failed under `jit` or `vmap`; the rest is then NaN.
     """
@@ -67,6 +68,7 @@ def _floquet(window: Propagators, _: None) -> Array:
     """Large multipliers from Φ and small ones from its inverse, where each is accurate."""
     pair = jnp.moveaxis(window.pair[..., 0], -1, 0)
     logs = jnp.sort(safe_log(jnp.abs(jnp.linalg.eigvals(pair))), descending=True)
+    # The inverse has the multipliers 1/μ, so its order is reversed.
     forward, backward = logs[0], logs[1, ::-1]
     exponents = jnp.where(
         (forward >= backward) | window.singular[0],
@@ -92,16 +94,15 @@ def _orbit(
     fixed, x0, span = jax.lax.stop_gradient((field, guess, period))
     if iterations is None:
         ts = span * jnp.linspace(0, 1, _SURVEY_SAMPLES)
-        survey = differentiable((fixed, x0, ts, solver), solve=flow_states)[0]
+        survey = flow_states(fixed, x0, ts, solver)[0]
         if not field.depends_on_time():
-            peak = jnp.argmax(ranges(survey)[1])
+            peak = jnp.argmax(variation(survey))
             x0 = survey[1 + jnp.argmax(survey[1:, peak])]
     else:
-        survey = map_states(fixed, x0, start, iterations, None, None)[0]
-    unit = ranges(survey)[0] if peak is not None else jnp.abs(survey).max(0) + ranges(survey)[0]
-    x0, period, found = shoot(
-        field, x0, period, unit, peak=peak, iterations=iterations, solver=solver
-    )
+        survey = map_states(fixed, x0, start, iterations)[0]
+    unit = ranges(survey) if peak is not None else jnp.abs(survey).max(0) + ranges(survey)
+    cycle = shoot(field, x0, period, unit, peak=peak, iterations=iterations, solver=solver)
+    x0, period = cycle.start, cycle.period
     ts = (
         period * jnp.linspace(0, 1, samples + 1)
         if iterations is None
@@ -109,13 +110,18 @@ def _orbit(
     )
     lin = from_start(field, x0, Labels(as_float(ts), species), solver)
     # An equilibrium also returns to itself after any time.
-    ok = solved(found.converged & lin.ok & (True if peak is None else moves(lin.states)))
+    ok = solved(cycle.converged & lin.ok & (True if peak is None else moves(lin.states)))
     whole = resolve_horizon(lin, None, len(ts) - 1, frozen=False, per_row=False)
     exponents = over_windows(_floquet, lin, whole)[0]
     states, jacobians = nan_unless(ok, (lin.states, lin.jacobians))
     steps = lin.propagators.only_where(ok)
     lin = dataclasses.replace(lin, propagators=steps, states=states, jacobians=jacobians, ok=ok)
-    return PeriodicOrbit(nan_unless(ok, period), nan_unless(ok, exponents), lin, ok)
+    return PeriodicOrbit(
+        period=nan_unless(ok, period),
+        floquet_exponents=nan_unless(ok, exponents),
+        linearization=lin,
+        ok=ok,
+    )
 
 
 def periodic_orbit(
@@ -128,6 +134,8 @@ def periodic_orbit(
 ) -> PeriodicOrbit:
     """Find the cycle near `guess` by shooting, with implicit derivatives.
 
+        x(T) = x(0), solved by Newton's method for x(0) and, in an unforced flow, for T
+
     Args:
         model: A `Flow` or `Map`.
         guess: A state near the cycle, (S,). For a forced model, the state at time 0.
@@ -139,6 +147,19 @@ def periodic_orbit(
 
     Raises:
         SolveError: If none is found in a plain call. Under `jit` or `vmap`, see `.ok`.
+
+    Examples:
+        The logistic map's 2-cycle has the multiplier 4 + 2r − r², which is 0.16 at r = 3.2.
+
+        >>> class Logistic(jp.Map):
+        ...     r: float
+        ...     def __call__(self, t, x):
+        ...         return self.r * x * (1 - x)
+        >>> orbit = jp.periodic_orbit(Logistic(3.2), [0.5], 2)
+        >>> np.asarray(orbit.states[:, 0]).round(4)
+        array([0.513 , 0.7995, 0.513 ])
+        >>> round(float(np.exp(orbit.period * orbit.floquet_exponents[0])), 6)
+        0.16
     """
     check_model(model)
     guess, period = checks.array(guess, "guess", ["S"]), checks.array(period, "period", [])

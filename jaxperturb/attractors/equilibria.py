@@ -1,6 +1,6 @@
 """Equilibria and their classical stability measures."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,9 +24,11 @@ from ..models.base import Map, Model, check_model, species_of
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_NEWTON_STEPS = 100
+
 
 class Equilibrium(Result):
-    """A state at which a model rests.
+    """A state at which a model rests: f(x*) = 0 for a flow, and f(x*) = x* for a map.
 
     Attributes:
         state: The state, (S,).
@@ -34,8 +36,8 @@ class Equilibrium(Result):
         eigenvalues: Its eigenvalues, the dominant one first.
         resilience: The long-term rate of return: −max Re λ, or −log max|λ| for a map. It is
             negative if the equilibrium is unstable.
-        reactivity: The greatest initial growth rate of a pulse (Neubert and Caswell 1997), or the
-            greatest one-step rate for a map.
+        reactivity: The greatest initial growth rate of a pulse (Neubert and Caswell 1997): the
+            largest eigenvalue of (J + Jᵀ)/2, or log σ₁(J) for a map.
         ok: False if the search failed under `jit` or `vmap`; the rest is then NaN.
     """
 
@@ -46,7 +48,7 @@ class Equilibrium(Result):
     reactivity: Float[Array, ""]
     ok: Bool[Array, ""]
     species: tuple[str, ...] = eqx.field(static=True)
-    time: Any = eqx.field(static=True, repr=False)
+    time: Literal["continuous", "discrete"] = eqx.field(static=True, repr=False)
 
     @property
     def stable(self) -> Bool[Array, ""]:
@@ -74,75 +76,116 @@ class Equilibrium(Result):
         return tidy([{"species": self.species}], columns)
 
 
+class LocalStability(NamedTuple):
+    """As the attributes of `Equilibrium`."""
+
+    eigenvalues: Complex[Array, " S"]
+    resilience: Float[Array, ""]
+    reactivity: Float[Array, ""]
+
+
 def _residual(field: Field, discrete: bool, x: Array) -> Array:
     value = field(jnp.zeros(()), x)
     return value - x if discrete else value
 
 
-def find_rest(field: Field, guess: Array, discrete: bool) -> tuple[Array, Array]:
+def find_equilibrium(field: Field, guess: Array, discrete: bool) -> tuple[Array, Array]:
     """The equilibrium that Newton's method reaches, with implicit derivatives, and success."""
     fixed, guess = jax.lax.stop_gradient((field, guess))
     largest = jnp.abs(guess).max()
     unit = jnp.where(guess != 0, jnp.abs(guess), jnp.where(largest > 0, largest, 1))
     tolerance = by_precision(1e-9, 1e-4)
 
+    # In z = x/unit, one tolerance suits species of any size.
     def scaled(z: Array, _: None) -> Array:
         return _residual(fixed, discrete, z * unit) / unit
 
     newton = optx.Newton(tolerance, tolerance, linear_solver=lineax.LU())
-    z = optx.root_find(scaled, newton, guess / unit, max_steps=100, throw=False).value
+    z = optx.root_find(
+        scaled, newton, guess / unit, max_steps=_MOST_NEWTON_STEPS, throw=False
+    ).value
     z = jax.lax.stop_gradient(z)
     inverse, _, singular = la.invert(jax.jacfwd(scaled)(z, None))
     correction = inverse @ scaled(z, None)
     # The size of one more step judges convergence the same way in any unit of time.
     ok = ~singular & (jnp.abs(correction) <= tolerance * (1 + jnp.abs(z))).all()
     z = z - correction
-    root = jnp.where(ok, jnp.where(jnp.abs(z) < 10 * epsilon() ** 1.5, 0, z) * unit, guess)
+    # Newton's method leaves an absent species at a tiny value of either sign.
+    absent = jnp.abs(z) < 10 * epsilon() ** 1.5
+    root = jnp.where(ok, jnp.where(absent, 0, z) * unit, guess)
     inverse = jnp.where(ok, inverse * unit[:, None] / unit, 0)
     return follow_root(root, inverse, _residual(field, discrete, root)), ok
 
 
-def local_stability(jacobian: Array, discrete: bool) -> tuple[Array, Array, Array]:
-    """The sorted eigenvalues, the resilience and the reactivity."""
+def local_stability(jacobian: Array, discrete: bool) -> LocalStability:
     eigenvalues = jnp.linalg.eigvals(jacobian)
     rates = safe_log(jnp.abs(eigenvalues)) if discrete else eigenvalues.real
     if discrete:
         reactivity = safe_log(la.top_eigenvalue(jacobian.T @ jacobian)) / 2
     else:
         reactivity = la.top_eigenvalue((jacobian + jacobian.T) / 2)
-    return eigenvalues[jnp.argsort(-rates)], -rates.max(), reactivity
+    return LocalStability(
+        eigenvalues=eigenvalues[jnp.argsort(-rates)], resilience=-rates.max(), reactivity=reactivity
+    )
 
 
 @eqx.filter_jit
-def _equilibrium(field: Field, guess: Array) -> tuple[Array, ...]:
+def _equilibrium(field: Field, guess: Array) -> tuple[Array, Array, LocalStability, Array]:
+    """The state, the Jacobian, its stability, and success."""
     discrete = field.discrete
     if field.depends_on_time():
         raise ValueError(
             "the model changes with time, so it has no equilibrium; see periodic_orbit"
         )
-    state, ok = find_rest(field, guess, discrete)
+    state, ok = find_equilibrium(field, guess, discrete)
     ok = solved(ok)
+    # After a failure, distinct eigenvalues keep the derivatives finite.
     stand_in = jnp.diag(jnp.arange(1.0, len(guess) + 1))
     jacobian = jnp.where(ok, field.with_jacobian(jnp.zeros(()), state)[1], stand_in)
-    return *nan_unless(ok, (state, jacobian, *local_stability(jacobian, discrete))), ok
+    return *nan_unless(ok, (state, jacobian, local_stability(jacobian, discrete))), ok
 
 
 def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
     """Find the equilibrium near `guess`, stable or not, by Newton's method.
 
-    Derivatives with respect to the model's parameters come from implicit differentiation. A poor
-    guess may lead to another equilibrium, such as one with a species missing, so look at `.state`.
+        f(x*) = 0, and dx*/dp = −J⁻¹ ∂f/∂p for any parameter p
+
+    For a map, f(x) − x takes the place of f. A poor guess may lead to another equilibrium, such as
+    one with a species missing, so look at `.state`. Reactivity is that of Neubert and Caswell
+    (1997).
+
+    Args:
+        model: A `Flow` or `Map` that does not change with time.
+        guess: A state near the equilibrium, (S,).
 
     Raises:
         SolveError: If none is found in a plain call. Under `jit` or `vmap`, see `.ok`.
+
+    Examples:
+        Two equal competitors, with a competition coefficient a = 0.25, rest at 1/(1 + a) and
+        return at the rate (1 − a)/(1 + a).
+
+        >>> pair = jp.models.LotkaVolterra(r=[1.0, 1.0], A=[[-1.0, -0.25], [-0.25, -1.0]])
+        >>> rest = jp.equilibrium(pair, [1.0, 1.0])
+        >>> np.asarray(rest.state).round(6), round(float(rest.resilience), 6)
+        (array([0.8, 0.8]), 0.6)
     """
     check_model(model)
     guess = checks.array(guess, "guess", ["S"])
     species = species_of(model, len(guess))
-    *fields, ok = _equilibrium(Field.trace(model, guess), guess)
+    state, jacobian, stability, ok = _equilibrium(Field.trace(model, guess), guess)
     if concrete(ok) is not None and not ok:
         raise SolveError(
             "no isolated equilibrium was found from this guess: Newton's method did not converge, "
             "or the Jacobian is singular there. Try a closer guess, such as a simulation's mean"
         )
-    return Equilibrium(*fields, ok, species, "discrete" if isinstance(model, Map) else "continuous")  # type: ignore
+    return Equilibrium(
+        state=state,
+        jacobian=jacobian,
+        eigenvalues=stability.eigenvalues,
+        resilience=stability.resilience,
+        reactivity=stability.reactivity,
+        ok=ok,
+        species=species,
+        time="discrete" if isinstance(model, Map) else "continuous",
+    )

@@ -1,7 +1,7 @@
 """`attractor`: statistics over where a model ends up, differentiable in its parameters."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._solve.adjoints import differentiable
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
@@ -27,6 +26,8 @@ from .settling import LONGEST_MAP_CYCLE, settle
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Measured = TypeVar("Measured")
 
 
 class Attractor(SeriesResult):
@@ -53,7 +54,7 @@ class Attractor(SeriesResult):
     # The model's value at each state, by which `measure` knows that it is still the same model.
     motion: Float[Array, "N S"] = eqx.field(repr=False)
 
-    def measure(self, metric: Callable[..., Any], tau: ArrayLike) -> Any:
+    def measure(self, metric: Callable[..., Measured], tau: ArrayLike) -> Measured:
         """Apply a metric to a pulse at each of the states, over the exact horizon `tau`.
 
         For example, `attractor.measure(jp.growth_rates, 1.5).median.max()`.
@@ -70,7 +71,7 @@ class Attractor(SeriesResult):
         )
         self._check_same_model(lin)
 
-        def starts(node: Any) -> Any:
+        def starts(node: Labels | Array) -> Labels | Array:
             if isinstance(node, Labels):
                 return self.labels
             return node[::2] if eqx.is_array(node) and node.shape[:1] == lin.ts.shape else node
@@ -84,6 +85,7 @@ class Attractor(SeriesResult):
         if is_traced(parts):
             return
         states, then, now, jacobians = map(np.asarray, parts)
+        # |f| + |J||x| is the size of the terms of f, which may cancel in f itself.
         size = np.abs(then) + np.einsum("nij,nj->ni", np.abs(jacobians[::2]), np.abs(states))
         if (np.abs(now[::2] - then) > epsilon() ** 0.5 * size).any():
             raise ValueError(
@@ -96,14 +98,30 @@ class Attractor(SeriesResult):
         return wide([self.labels.rows()], self.species, self.states)
 
 
+class _Samples(NamedTuple):
+    """The arrays of an `Attractor`."""
+
+    ts: Array
+    states: Array
+    weights: Array
+    motion: Array
+    at_equilibrium: Array
+    on_cycle: Array
+    period: Array
+    ok: Array
+
+
 @jax.custom_jvp
 def _no_gradient_if(irregular: Array, states: Array) -> Array:
     return states
 
 
 @_no_gradient_if.defjvp
-def _no_gradient_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return primals[1], tangents[1] * jnp.where(primals[0], jnp.nan, 1)
+def _no_gradient_if_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (irregular, states), (_, change) = primals, tangents
+    return states, change * jnp.where(irregular, jnp.nan, 1)
 
 
 @eqx.filter_jit
@@ -115,7 +133,7 @@ def _find(
     iterations: int | None,
     samples: int,
     solver: Solver,
-) -> tuple[Array, ...]:
+) -> _Samples:
     if field.depends_on_time() != (forcing is not None) or (
         forcing is not None and iterations is not None
     ):
@@ -127,21 +145,32 @@ def _find(
         transient = forcing * jnp.ceil(transient / forcing)
     found = settle(field, x0, transient, forcing, iterations, solver)
     index = cast_float(jnp.arange(samples))
-    irregular = found.ok & ~found.at_rest & ~found.on_cycle
+    irregular = found.ok & ~found.at_equilibrium & ~found.on_cycle
     weights = jnp.full(samples, 1 / samples)
     if iterations is None:
         ts = found.span * index / samples
-        run, status = differentiable((field, found.start, ts, solver), solve=flow_states)
+        run, status = flow_states(field, found.start, ts, solver)
     else:
         turn = jnp.where(found.on_cycle, found.span, samples)
         ts = index % turn
-        orbit, status = map_states(field, found.start, index[0], samples - 1, None, None)
-        run, weights = orbit[ts.astype(int)], 1 / turn / jnp.ceil((samples - ts) / turn)
-    ok = solved(found.ok & (found.at_rest | status.ok))
-    states = _no_gradient_if(irregular, jnp.where(found.at_rest, found.start, run))
+        orbit, status = map_states(field, found.start, index[0], samples - 1)
+        # Each point of the cycle has the weight 1/turn, shared among its repeats in the samples.
+        repeats = jnp.ceil((samples - ts) / turn)
+        run, weights = orbit[ts.astype(int)], 1 / turn / repeats
+    ok = solved(found.ok & (found.at_equilibrium | status.ok))
+    states = _no_gradient_if(irregular, jnp.where(found.at_equilibrium, found.start, run))
     period = nan_unless(found.on_cycle, found.span)
     motion = jax.vmap(jax.lax.stop_gradient(field))(*jax.lax.stop_gradient((ts, states)))
-    return ts, motion, nan_unless(ok, states), weights, found.at_rest, found.on_cycle, period, ok
+    return _Samples(
+        ts=ts,
+        states=nan_unless(ok, states),
+        weights=weights,
+        motion=motion,
+        at_equilibrium=found.at_equilibrium,
+        on_cycle=found.on_cycle,
+        period=period,
+        ok=ok,
+    )
 
 
 def attractor(
@@ -156,7 +185,9 @@ def attractor(
     """Run a model from `x0`, see what it settles on, and solve for that exactly.
 
     Equilibria and cycles are refined by Newton's method and differentiated implicitly, so neither
-    values nor gradients keep any trace of the transient.
+    values nor gradients keep any trace of the transient. The time average of any g is then
+
+        ⟨g⟩ ≈ Σₙ weights[n] · g(states[n])
 
     Args:
         model: A `Flow` or `Map`.
@@ -169,6 +200,17 @@ def attractor(
 
     Raises:
         SolveError: If the run fails in a plain call. Under `jit` or `vmap`, see `.ok`.
+
+    Examples:
+        At r = 3.2 the logistic map settles on a 2-cycle, whose mean is (r + 1)/(2r).
+
+        >>> class Logistic(jp.Map):
+        ...     r: float
+        ...     def __call__(self, t, x):
+        ...         return self.r * x * (1 - x)
+        >>> found = jp.attractor(Logistic(3.2), [0.3], 100)
+        >>> float(found.period), round(float(found.weights @ found.states[:, 0]), 6)
+        (2.0, 0.65625)
     """
     check_model(model)
     x0, transient = checks.array(x0, "x0", ["S"]), checks.array(transient, "transient", [])
@@ -180,9 +222,18 @@ def attractor(
     samples = checks.count(samples, "samples", LONGEST_MAP_CYCLE if iterations else 2)
     species, solver, model = species_of(model, len(x0)), as_solver(solver), floats_to_arrays(model)
     field = Field.trace(model, x0)
-    ts, motion, *fields = _find(field, x0, transient, forcing_period, iterations, samples, solver)
+    found = _find(field, x0, transient, forcing_period, iterations, samples, solver)
     result = Attractor(
-        *fields, model=model, solver=solver, motion=motion, labels=Labels(ts, species)
+        states=found.states,
+        weights=found.weights,
+        at_equilibrium=found.at_equilibrium,
+        on_cycle=found.on_cycle,
+        period=found.period,
+        ok=found.ok,
+        model=model,
+        solver=solver,
+        motion=found.motion,
+        labels=Labels(found.ts, species),
     )
     if concrete(result.ok) is not None:
         if not result.ok:

@@ -1,13 +1,12 @@
 """Newton's method on the return map: the kernel behind periodic orbits."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
-from .._solve.adjoints import differentiable
 from .._solve.field import Field
 from .._solve.solver import Solver
 from .._solve.states import flow_states, map_states
@@ -18,29 +17,60 @@ from .._support.implicit import follow_root
 _MOST_NEWTON_STEPS = 30
 # In multiples of each species' range over the cycle, and of the period.
 _LONGEST_NEWTON_STEP = 0.3
+# One step takes away at most this share of a quantity that must stay positive.
+_GREATEST_FALL = 0.9
+# `Field.negligible` is below this only for a species whose rate is proportional to its abundance.
+_ABUNDANCE_FLOOR = 1e-20
+# A species that hardly varies is measured in this share of its size.
+_LEAST_RANGE = 1e-3
 
 
-class Found(NamedTuple):
-    converged: Array
+class Cycle(NamedTuple):
+    """The result of shooting. `start` and `period` have implicit derivatives."""
+
+    start: Float[Array, " S"]
+    period: Float[Array, ""]
+    converged: Bool[Array, ""]
     # The largest modulus among the Floquet multipliers.
-    multiplier: Array
+    multiplier: Float[Array, ""]
     # False if the orbit is really an equilibrium, which also returns to itself after any time.
-    moving: Array
+    moving: Bool[Array, ""]
 
 
-def ranges(states: Array) -> tuple[Array, Array]:
-    """Each species' range, kept above zero to serve as a unit, and its range over its size."""
+class _Newton(NamedTuple):
+    """The unknowns z are the state and, if it is free, the period."""
+
+    z: Float[Array, " D"]
+    inverse_jacobian: Float[Array, "D D"]
+    monodromy: Float[Array, "S S"]
+    # That of the last full Newton step, in the units of z; NaN after a failure.
+    length: Float[Array, ""]
+    iteration: Array | int
+
+
+def _range_and_size(states: Array) -> tuple[Array, Array]:
     spread, size = jnp.ptp(states, axis=0), jnp.abs(states).max(0)
-    size = jnp.where(size > 0, size, 1)
-    return jnp.maximum(spread, 1e-3 * size), spread / size
+    return spread, jnp.where(size > 0, size, 1)
 
 
-def moves(states: Array) -> Array:
-    return ranges(states)[1].max() > by_precision(1e-5, 1e-3)
+def ranges(states: Float[Array, "T S"]) -> Float[Array, " S"]:
+    """Each species' range, kept above zero to serve as a unit."""
+    spread, size = _range_and_size(states)
+    return jnp.maximum(spread, _LEAST_RANGE * size)
+
+
+def variation(states: Float[Array, "T S"]) -> Float[Array, " S"]:
+    """Each species' range over its size."""
+    spread, size = _range_and_size(states)
+    return spread / size
+
+
+def moves(states: Float[Array, "T S"]) -> Bool[Array, ""]:
+    return variation(states).max() > by_precision(1e-5, 1e-3)
 
 
 def _map_end(field: Field, x: Array, period: Array, iterations: int) -> tuple[Array, Array]:
-    states, status = map_states(field, x, jnp.zeros(()), iterations, None, None)
+    states, status = map_states(field, x, jnp.zeros(()), iterations)
     return states[jnp.round(period).astype(int)], status.ok
 
 
@@ -67,58 +97,80 @@ def shoot(
     iterations: int | None,
     solver: Solver,
     wanted: Array | bool = True,
-) -> tuple[Array, Array, Found]:
+) -> Cycle:
     """A state at time 0 that returns to itself, and the period, both with implicit derivatives.
 
-    With `peak`, the period is unknown too, and the orbit starts where that species turns. Such a
-    phase belongs to the orbit, not to the guess, so results vary smoothly with the parameters.
+    It solves φ(x, T) − x = 0, where φ is the state one period T later. With `peak`, T is unknown
+    too, and f(x)[peak] = 0 starts the orbit where that species turns. Such a phase belongs to the
+    orbit, not to the guess, so results vary smoothly with the parameters.
     For a map, `iterations` is an upper bound on the period.
     """
     size, free, zero = len(guess), peak is not None, jnp.zeros(())
     fixed, guess, period0, unit = jax.lax.stop_gradient((field, guess, period, unit))
     z0, units = (jnp.append(guess, period0), jnp.append(unit, period0)) if free else (guess, unit)
     # An abundance must stay positive, since a trajectory from a negative one may run away.
-    positive = jnp.append(fixed.negligible(zero, guess) < 1e-20, True)[: len(z0)] & (z0 > 0)
+    abundance = fixed.negligible(zero, guess) < _ABUNDANCE_FLOOR
+    positive = jnp.append(abundance, True)[: len(z0)] & (z0 > 0)
     tolerance = by_precision(1e-7, 1e-3)
 
     def unpack(z: Array, period: Array) -> tuple[Array, Array]:
         return z[:size], z[size] if free else period
 
-    def mismatch(field: Field, x: Array, end: Array) -> Array:
+    def residual(field: Field, x: Array, end: Array) -> Array:
         return jnp.append(end - x, field(zero, x)[peak]) if free else end - x
 
-    def unfinished(state: Any) -> Array:
-        return wanted & (state[3] > tolerance) & (state[4] < _MOST_NEWTON_STEPS)
+    def residual_jacobian(x: Array, end: Array, monodromy: Array) -> Array:
+        """Φ − I; with a free period, [[Φ − I, f(φ)], [J[peak], 0]]."""
+        by_state = monodromy - jnp.eye(size)
+        if not free:
+            return by_state
+        phase = jnp.append(fixed.with_jacobian(zero, x)[1][peak], 0)
+        return jnp.vstack([jnp.column_stack([by_state, fixed(zero, end)]), phase])
 
-    def newton(state: Any) -> Any:
-        z, count = state[0], state[4]
-        x, period = unpack(z, period0)
+    def unfinished(state: _Newton) -> Array:
+        return wanted & (state.length > tolerance) & (state.iteration < _MOST_NEWTON_STEPS)
+
+    def newton(state: _Newton) -> _Newton:
+        x, period = unpack(state.z, period0)
         # Under vmap, members that have finished still run this; a span of zero makes that free.
         span = jnp.where(unfinished(state), period, 0)
         end, monodromy, ok = _return_map(fixed, x, span, iterations, solver)
-        jacobian = monodromy - jnp.eye(size)
-        if free:
-            phase = jnp.append(fixed.with_jacobian(zero, x)[1][peak], 0)
-            jacobian = jnp.vstack([jnp.column_stack([jacobian, fixed(zero, end)]), phase])
-        inverse, _, singular = la.invert(jacobian)
-        step = inverse @ mismatch(fixed, x, end)
+        inverse, _, singular = la.invert(residual_jacobian(x, end, monodromy))
+        step = inverse @ residual(fixed, x, end)
         length = jnp.where(ok & ~singular, jnp.abs(step / units).max(), jnp.nan)
-        room = jnp.where(positive & (step > 0.9 * z), 0.9 * z / step, 1).min()
-        z = z - jnp.minimum(room, _LONGEST_NEWTON_STEP / length) * step
-        return z, inverse, monodromy, length, count + 1
+        # z ← z − damping · step, with the greatest damping ≤ 1 that keeps both limits.
+        fall = _GREATEST_FALL * state.z
+        room = jnp.where(positive & (step > fall), fall / step, 1).min()
+        damping = jnp.minimum(room, _LONGEST_NEWTON_STEP / length)
+        return _Newton(
+            z=state.z - damping * step,
+            inverse_jacobian=inverse,
+            monodromy=monodromy,
+            length=length,
+            iteration=state.iteration + 1,
+        )
 
-    start = (z0, jnp.eye(len(z0)), jnp.eye(size), jnp.array(jnp.inf), 0)
-    z, inverse, monodromy, length, _ = jax.lax.while_loop(unfinished, newton, start)
-    ok = length <= tolerance
-    z = jnp.where(ok, z, z0)
-    inverse = jnp.where(ok, inverse, 0)
-    monodromy = jnp.where(ok, monodromy, 0)
+    first = _Newton(
+        z=z0,
+        inverse_jacobian=jnp.eye(len(z0)),
+        monodromy=jnp.eye(size),
+        length=jnp.array(jnp.inf),
+        iteration=0,
+    )
+    last = jax.lax.while_loop(unfinished, newton, first)
+    ok = last.length <= tolerance
+    z = jnp.where(ok, last.z, z0)
+    inverse = jnp.where(ok, last.inverse_jacobian, 0)
+    monodromy = jnp.where(ok, last.monodromy, 0)
+
+    # One more turn, with the live parameters p, gives dz/dp = −inverse · ∂residual/∂p.
     x, span = unpack(z, period)
     if iterations is None:
         ts = jnp.append(0, jnp.where(ok, span, 0))
-        end = differentiable((field, x, ts, solver), solve=flow_states)[0][-1]
+        end = flow_states(field, x, ts, solver)[0][-1]
     else:
         end = _map_end(field, x, span, iterations)[0]
     moving = moves(jnp.stack([x, x + jax.lax.stop_gradient(span) * fixed(zero, x)]))
-    found = Found(ok, jnp.abs(jnp.linalg.eigvals(monodromy)).max(), moving)
-    return *unpack(follow_root(z, inverse, mismatch(field, x, end)), period), found
+    multiplier = jnp.abs(jnp.linalg.eigvals(monodromy)).max()
+    start, period = unpack(follow_root(z, inverse, residual(field, x, end)), period)
+    return Cycle(start=start, period=period, converged=ok, multiplier=multiplier, moving=moving)

@@ -1,19 +1,19 @@
 """`linearize`: a model's local dynamics along a trajectory."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._solve.adjoints import Status, differentiable, forward_if_few
+from .._solve.adjoints import Status, forward_if_few
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
-from .._solve.states import flow_states
+from .._solve.states import InitialValueProblem, flow_states
 from .._solve.variational import flow_propagators
 from .._support import checks
 from .._support.arrays import concrete, is_traced, nan_unless
@@ -24,15 +24,36 @@ from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
 from ..metrics.growth import growth_rates
 from ..models.base import Map, Model, check_model, species_of
-from .trajectory import iteration_counts, map_orbit, raise_if_failed, whole_steps
+from .trajectory import WHOLE_TOLERANCE, iteration_counts, map_orbit, raise_if_failed, whole_steps
 
+# Once nearby trajectories separate by this factor, a gradient comes with a warning.
 _MOST_AMPLIFICATION = 1e6
+# The detail of a status that cannot say where the solve failed.
+_NO_ROW = -1
 
 
-def _package(field: Field, ts: Array, states: Array, steps: Propagators, status: Status) -> Any:
+class _LocalDynamics(NamedTuple):
+    """The arrays of a `Linearization`."""
+
+    steps: Propagators
+    states: Float[Array, "T S"]
+    jacobians: Float[Array, "T S S"]
+    motion: Float[Array, "T S"]
+    status: Status
+
+
+def _local_dynamics(
+    field: Field, ts: Array, states: Array, steps: Propagators, status: Status
+) -> _LocalDynamics:
     motion, jacobians = jax.vmap(field.with_jacobian)(ts, states)
     ok = solved(status.ok)
-    return steps.only_where(ok), nan_unless(ok, (states, jacobians, motion)), status
+    return _LocalDynamics(
+        steps=steps.only_where(ok),
+        states=nan_unless(ok, states),
+        jacobians=nan_unless(ok, jacobians),
+        motion=nan_unless(ok, motion),
+        status=status,
+    )
 
 
 def _map_steps(field: Field, ts: Array, states: Array) -> Propagators:
@@ -49,54 +70,63 @@ def _flow_steps(
     return steps, ok
 
 
-def _flow_from_start(arguments: Any) -> tuple[Array, Propagators, Status]:
-    field, _, ts, solver = arguments
-    states, status = differentiable(arguments, solve=flow_states)
+def _flow_from_start(problem: InitialValueProblem) -> tuple[Array, Propagators, Status]:
+    field, x0, ts, solver = problem
+    states, status = flow_states(field, x0, ts, solver)
     steps, ok = _flow_steps(field, ts, states, jnp.full(len(ts) - 1, status.ok), solver)
-    return states, steps, Status(status.ok & ok, status.detail)
+    return states, steps, Status(ok=status.ok & ok, detail=status.detail)
 
 
 @eqx.filter_jit
-def _from_start(field: Field, x0: Array, ts: Array, solver: Solver, counts: Any, last: int) -> Any:
+def _from_start(
+    field: Field, x0: Array, ts: Array, solver: Solver, counts: Array | np.ndarray | None, last: int
+) -> _LocalDynamics:
     if counts is None:
-        flow = forward_if_few((field, x0, ts, solver), function=_flow_from_start)
-        return _package(field, ts, *flow)
+        problem = InitialValueProblem(field, x0, ts, solver)
+        states, steps, status = forward_if_few(problem, function=_flow_from_start)
+        return _local_dynamics(field, ts, states, steps, status)
     orbit, status = map_orbit(field, x0, ts, counts, last)
     steps = _map_steps(field, ts[0] + jnp.arange(last + 1, dtype=ts.dtype), orbit)
     if last >= len(ts):
+        counts = jnp.asarray(counts)
         lengths = jnp.zeros(last + 1, counts.dtype).at[counts[:-1]].set(jnp.diff(counts))
         steps = per_row_products(steps, lengths, last).take(counts[:-1])
-    return _package(field, ts, orbit[counts], steps, status)
+    return _local_dynamics(field, ts, orbit[counts], steps, status)
 
 
 @eqx.filter_jit
-def _from_states(field: Field, states: Array, ts: Array, linked: Array, solver: Solver) -> Any:
+def _from_states(
+    field: Field, states: Array, ts: Array, linked: Array, solver: Solver
+) -> _LocalDynamics:
     present = jnp.isfinite(states).all(1)
     states = jnp.where(present[:, None], states, states[jnp.argmax(present)])
     valid = linked & present[:-1]
     if field.discrete:
-        valid &= jnp.abs(jnp.diff(ts) - 1) <= 1e-4
+        valid &= jnp.abs(jnp.diff(ts) - 1) <= WHOLE_TOLERANCE
         steps, ok = _map_steps(field, ts, states).only_where(valid), jnp.array(True)
     else:
         steps, ok = _flow_steps(field, ts, states, valid, solver)
-    steps, (states, jacobians, motion), status = _package(field, ts, states, steps, Status(ok, -1))
-    states, motion = nan_unless(present[:, None], (states, motion))
-    return steps, (states, nan_unless(present[:, None, None], jacobians), motion), status
+    local = _local_dynamics(field, ts, states, steps, Status(ok=ok, detail=_NO_ROW))
+    return local._replace(
+        states=nan_unless(present[:, None], local.states),
+        motion=nan_unless(present[:, None], local.motion),
+        jacobians=nan_unless(present[:, None, None], local.jacobians),
+    )
 
 
-def _assemble(field: Field, parts: Any, labels: Labels, spacing: float | None) -> Linearization:
-    steps, (states, jacobians, motion), status = parts
-    raise_if_failed(status, labels.ts)
-    discrete = field.discrete
+def _assemble(
+    field: Field, local: _LocalDynamics, labels: Labels, spacing: float | None
+) -> Linearization:
+    raise_if_failed(local.status, labels.ts)
     return Linearization(
-        steps,
-        states,
-        jacobians,
-        status.ok,
-        "discrete" if discrete else "continuous",
-        spacing,
-        motion,
-        jacobian_interval=1.0 if discrete else None,
+        propagators=local.steps,
+        states=local.states,
+        jacobians=local.jacobians,
+        ok=local.status.ok,
+        time="discrete" if field.discrete else "continuous",
+        spacing=spacing,
+        motion=local.motion,
+        jacobian_interval=1.0 if field.discrete else None,
         labels=labels,
     )
 
@@ -111,8 +141,13 @@ def linearize(
 ) -> Linearization:
     """Run a model from `x0` and find how small displacements move between the times `ts`.
 
+        dΦ/dt = J(t) Φ, with Φ = I at the start of each interval and J = ∂f/∂x
+
+    For a map, Φ is the product of the one-step Jacobians, the latest on the left. This is the
+    state-transition matrix of Medeiros, Neubert, Sosik and Munch (Ecology Letters).
+
     The trajectory is integrated once. The propagators of all intervals then follow in parallel,
-    from dΦ/dt = JΦ with error control on Φ, so the times may be as far apart as you like.
+    with error control on Φ, so the times may be as far apart as you like.
 
     Args:
         model: A `Flow`, or a `Map`, whose times must be whole numbers apart.
@@ -123,6 +158,14 @@ def linearize(
 
     Raises:
         SolveError: If the solve fails in a plain call. Under `jit` or `vmap`, see `.ok`.
+
+    Examples:
+        At its carrying capacity, a logistic population has J = −r, so Φ = exp(−r t).
+
+        >>> logistic = jp.models.LotkaVolterra(r=[0.5], A=[[-0.5]])
+        >>> lin = jp.linearize(logistic, [1.0], [0.0, 2.0])
+        >>> round(float(jp.growth_rates(lin, steps=1).max[0]), 6)
+        -0.5
     """
     check_model(model)
     x0, ts = checks.array(x0, "x0", ["S"]), checks.times(ts)
@@ -136,8 +179,8 @@ def from_start(field: Field, x0: Array, labels: Labels, solver: Solver) -> Linea
     """`linearize` for arguments that have been checked."""
     counts = iteration_counts(labels.ts) if field.discrete else None
     last = 0 if counts is None else int(counts[-1])
-    parts = _from_start(field, x0, labels.ts, solver, counts, last)
-    return _assemble(field, parts, labels, even_spacing(labels.ts))
+    local = _from_start(field, x0, labels.ts, solver, counts, last)
+    return _assemble(field, local, labels, even_spacing(labels.ts))
 
 
 def linearize_along(
@@ -150,7 +193,8 @@ def linearize_along(
 ) -> Linearization:
     """Linearize at given states, such as observations or a noisy simulation.
 
-    Each step is the model's exact propagator from one of the states to the next time.
+    Each step is the model's exact propagator from one of the states to the next time: dΦ/dt = J Φ
+    as in `linearize`, but along a trajectory that starts afresh at every row.
 
     Args:
         model: A `Flow` or `Map`. For a map, times more than 1 apart are gaps.
@@ -180,14 +224,14 @@ def along_rows(
 ) -> Linearization:
     """`linearize_along` for rows of which only the `linked` ones lead to the next."""
     field = Field.trace(model, states)
-    parts = _from_states(field, states, labels.ts, linked, solver)
-    return _assemble(field, parts, labels, spacing)
+    local = _from_states(field, states, labels.ts, linked, solver)
+    return _assemble(field, local, labels, spacing)
 
 
 @eqx.filter_jit
 def _pairs(
     field: Field, states: Array, ts: Array, tau: Array, iterations: int | None, solver: Solver
-) -> Any:
+) -> tuple[Array, _LocalDynamics]:
     present = jnp.isfinite(states).all()
     states, spans = jnp.where(present, states, 1), jnp.full_like(ts, tau)
     if iterations is None:
@@ -196,12 +240,10 @@ def _pairs(
         )
     else:
 
-        def one(x: Array, t: Array) -> Any:
+        def one(x: Array, t: Array) -> tuple[Propagators, Array, Array]:
             counts = jnp.array([0, iterations])
-            steps, (orbit, _, _), status = _from_start(
-                field, x, t + counts.astype(t.dtype), solver, counts, iterations
-            )
-            return steps.take(0), orbit[1], status.ok
+            local = _from_start(field, x, t + counts.astype(t.dtype), solver, counts, iterations)
+            return local.steps.take(0), local.states[1], local.status.ok
 
         steps, ends, ok = jax.vmap(one, out_axes=(-1, 0, 0))(states, ts)
 
@@ -210,9 +252,8 @@ def _pairs(
 
     index = jnp.arange(2 * len(ts) - 1)
     steps, times = steps.take(index // 2).only_where(index % 2 == 0), interleaved(ts, ts + spans)
-    return times, _package(
-        field, times, interleaved(states, ends), steps, Status(present & ok.all(), -1)
-    )
+    status = Status(ok=present & ok.all(), detail=_NO_ROW)
+    return times, _local_dynamics(field, times, interleaved(states, ends), steps, status)
 
 
 def separate_windows(
@@ -221,8 +262,8 @@ def separate_windows(
     """Two rows per state: itself, and where it is `tau` later. No step joins the pairs."""
     iterations = whole_steps(model, tau, "tau")
     field = Field.trace(model, states)
-    ts, parts = _pairs(field, states, labels.ts, tau, iterations, solver)
-    return _assemble(field, parts, Labels(ts, labels.species), None)
+    ts, local = _pairs(field, states, labels.ts, tau, iterations, solver)
+    return _assemble(field, local, Labels(ts, labels.species), None)
 
 
 def _warn_if_chaotic(lin: Linearization) -> None:

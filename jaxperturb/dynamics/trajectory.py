@@ -1,14 +1,14 @@
 """`simulate`: a model's states at given times."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._solve.adjoints import Status, differentiable
+from .._solve.adjoints import Status
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states, noisy_flow_states
@@ -16,7 +16,6 @@ from .._support import checks
 from .._support.arrays import as_float, concrete, nan_unless
 from .._support.errors import SolveError
 from .._support.failures import solved
-from .._support.keys import key_to_words
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..models.base import Map, Model, check_model, species_of
@@ -24,9 +23,12 @@ from ..models.base import Map, Model, check_model, species_of
 if TYPE_CHECKING:
     import pandas as pd
 
+# How far from whole numbers a map's intervals may be, which allows for rounding in the times.
+WHOLE_TOLERANCE = 1e-4
+
 
 class Trajectory(SeriesResult):
-    """A simulated series.
+    """A simulated series, as `simulate` returns it.
 
     Attributes:
         states: The state at each of `ts`, (T, S).
@@ -47,7 +49,7 @@ def iteration_counts(ts: Array) -> np.ndarray:
     if host is None:
         return np.arange(len(ts))
     counts = np.round(host - host[0])
-    if np.abs(host - host[0] - counts).max() > 1e-4:
+    if np.abs(host - host[0] - counts).max() > WHOLE_TOLERANCE:
         raise ValueError(
             "a Map moves one time unit per iteration, so ts must be whole numbers apart; "
             "use jnp.arange(n)"
@@ -55,7 +57,7 @@ def iteration_counts(ts: Array) -> np.ndarray:
     return counts.astype(int)
 
 
-def whole_steps(model: Model, span: Any, name: str) -> int | None:
+def whole_steps(model: Model, span: ArrayLike, name: str) -> int | None:
     """For a map, the iterations in the longest `span`, ignoring NaN; None for a flow."""
     if not isinstance(model, Map):
         return None
@@ -66,12 +68,18 @@ def whole_steps(model: Model, span: Any, name: str) -> int | None:
 
 
 def map_orbit(
-    field: Field, x0: Array, ts: Array, counts: Array, last: int, noise: Any = None, key: Any = None
+    field: Field,
+    x0: Array,
+    ts: Array,
+    counts: Array | np.ndarray,
+    last: int,
+    noise: Array | None = None,
+    key: PRNGKeyArray | None = None,
 ) -> tuple[Array, Status]:
     """Every iterate up to the `last`. The status fails if traced times were not as assumed."""
     orbit, status = map_states(field, x0, ts[0], last, noise, key)
-    as_assumed = (jnp.abs(ts - ts[0] - counts.astype(ts.dtype)) <= 1e-4).all()
-    return orbit, Status(status.ok & as_assumed, jnp.sum(counts <= status.detail) - 1)
+    as_assumed = (jnp.abs(ts - ts[0] - counts.astype(ts.dtype)) <= WHOLE_TOLERANCE).all()
+    return orbit, Status(ok=status.ok & as_assumed, detail=jnp.sum(counts <= status.detail) - 1)
 
 
 def raise_if_failed(status: Status, ts: Array) -> None:
@@ -91,16 +99,22 @@ def raise_if_failed(status: Status, ts: Array) -> None:
 
 @eqx.filter_jit
 def _simulate(
-    field: Field, x0: Array, ts: Array, solver: Solver, counts: Any, last: int, noise: Any, key: Any
+    field: Field,
+    x0: Array,
+    ts: Array,
+    solver: Solver,
+    counts: np.ndarray | None,
+    last: int,
+    noise: Array | None,
+    key: PRNGKeyArray | None,
 ) -> tuple[Array, Status]:
     if counts is not None:
         orbit, status = map_orbit(field, x0, ts, counts, last, noise, key)
         states = orbit[counts]
-    elif noise is None:
-        states, status = differentiable((field, x0, ts, solver), solve=flow_states)
+    elif noise is None or key is None:
+        states, status = flow_states(field, x0, ts, solver)
     else:
-        arguments = (field, x0, ts, solver, noise, key_to_words(key))
-        states, status = differentiable(arguments, solve=noisy_flow_states)
+        states, status = noisy_flow_states(field, x0, ts, solver, noise, key)
     return nan_unless(solved(status.ok), states), status
 
 
@@ -116,6 +130,8 @@ def simulate(
 ) -> Trajectory:
     """Run a model from `x0` at `ts[0]`.
 
+        dx/dt = f(t, x) for a flow, and x(t + 1) = f(t, x(t)) for a map
+
     Args:
         model: A `Flow`, or a `Map`, whose times must be whole numbers apart.
         x0: The starting state, (S,).
@@ -128,6 +144,14 @@ def simulate(
 
     Raises:
         SolveError: If the solve fails in a plain call. Under `jit` or `vmap`, see `.ok`.
+
+    Examples:
+        Logistic growth from 0.1 follows 1/(1 + 9 exp(−t)), and is halfway at t = log 9.
+
+        >>> logistic = jp.models.LotkaVolterra(r=[1.0], A=[[-1.0]])
+        >>> run = jp.simulate(logistic, [0.1], np.log([1, 9, 81]))
+        >>> np.asarray(run.states[:, 0]).round(6)
+        array([0.1, 0.5, 0.9])
     """
     check_model(model)
     x0, ts = checks.array(x0, "x0", ["S"]), checks.times(ts)
@@ -143,4 +167,4 @@ def simulate(
         Field.trace(model, x0), x0, ts, as_solver(solver), counts, last, noise, key
     )
     raise_if_failed(status, ts)
-    return Trajectory(states, status.ok, labels=labels)
+    return Trajectory(states=states, ok=status.ok, labels=labels)

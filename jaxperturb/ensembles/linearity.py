@@ -9,7 +9,6 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._solve.adjoints import differentiable
 from .._solve.solver import SolverLike
 from .._solve.states import flow_states, map_states
 from .._support import checks
@@ -24,6 +23,7 @@ from .trials import PulseProtocol, prepare, state_axis
 if TYPE_CHECKING:
     import pandas as pd
 
+# The pulse lengths tried at each state: three per decade in float64.
 _SIZES = 19
 
 
@@ -50,6 +50,7 @@ def _first_crossing(sizes: Array, errors: Array, tolerance: Array) -> Array:
     """Interpolate on log scales. Below the smallest size, the error is proportional to the size."""
     after = jnp.argmax(errors > tolerance)
     before = jnp.maximum(after - 1, 0)
+    # An error may be 0 or inf, and the slope needs finite logs.
     logs = jnp.log(jnp.clip(errors, 1e-30, 1e30))
     slope = jnp.where(after > 0, (logs[after] - logs[before]) / jnp.log(sizes[1] / sizes[0]), 1)
     size = sizes[before] * jnp.exp((jnp.log(tolerance) - logs[before]) / slope)
@@ -59,23 +60,24 @@ def _first_crossing(sizes: Array, errors: Array, tolerance: Array) -> Array:
 @eqx.filter_jit
 def _measure(
     protocol: PulseProtocol, tolerance: Array, count: int, key: PRNGKeyArray
-) -> tuple[Array, ...]:
+) -> tuple[Array, Array, Array]:
+    """The size at which the error reaches the tolerance, the sizes tried, and their errors."""
     rows, size = protocol.states.shape
     directions = jr.normal(key, (count, size))
     directions /= jnp.linalg.norm(directions, axis=1, keepdims=True)
     lengths = jnp.linalg.norm(protocol.states, axis=1, keepdims=True)
     sizes = jnp.where(lengths > 0, lengths, 1) * np.logspace(by_precision(-6, -3), 0, _SIZES)
     pulses = sizes[:, :, None, None] * directions
-    final, baseline, *_ = respond(protocol, pulses.reshape(rows, -1, size), may_fail=True)
-    actual = (final - baseline[:, None]).reshape(pulses.shape)
+    responses = respond(protocol, pulses.reshape(rows, -1, size), may_fail=True)
+    actual = (responses.final - responses.baseline[:, None]).reshape(pulses.shape)
 
     def end(state: Array, start: Array) -> Array:
         iterations, tau = protocol.iterations, protocol.horizon.values
         if iterations is None:
-            arguments = protocol.field, state, start + jnp.append(0, tau), protocol.solver
-            states, status = differentiable(arguments, solve=flow_states)
+            ts = start + jnp.append(0, tau)
+            states, status = flow_states(protocol.field, state, ts, protocol.solver)
         else:
-            states, status = map_states(protocol.field, state, start, iterations, None, None)
+            states, status = map_states(protocol.field, state, start, iterations)
         return nan_unless(status.ok, states[-1])
 
     propagators = jax.vmap(jax.jacfwd(end))(protocol.states, protocol.ts)
@@ -84,7 +86,7 @@ def _measure(
     errors = jnp.quantile(jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.5, -1, method="higher")
     limit = jax.vmap(_first_crossing, (0, 0, None))(sizes, errors, tolerance)
     given = jnp.isfinite(protocol.states).all(1)
-    ok = given & solved(jnp.isfinite(baseline).all(1) | ~given)
+    ok = given & solved(jnp.isfinite(responses.baseline).all(1) | ~given)
     return nan_unless(ok, limit), sizes, nan_unless(ok[:, None], errors)
 
 
@@ -101,6 +103,8 @@ def linear_range(
 ) -> LinearRange:
     """The pulse size at which the linear prediction Φp misses the true deviation by `tolerance`.
 
+        error = ‖p(τ) − Φp‖/‖Φp‖, where p(τ) is the deviation in the full model
+
     Growth rates and sensitivities describe pulses well below this size.
 
     Args:
@@ -116,6 +120,5 @@ def linear_range(
     protocol, labels = prepare(model, states, checks.array(tau, "tau", []), ts, False, solver)
     tolerance = checks.array(tolerance, "tolerance", [])
     checks.in_range(tolerance, "tolerance", strict=True)
-    return LinearRange(
-        *_measure(protocol, tolerance, checks.count(count, "count"), key), labels=labels
-    )
+    size, sizes, error = _measure(protocol, tolerance, checks.count(count, "count"), key)
+    return LinearRange(size=size, sizes=sizes, error=error, labels=labels)

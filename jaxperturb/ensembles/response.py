@@ -1,7 +1,6 @@
 """`pulse_response`: the full nonlinear fate of every pulse."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +16,7 @@ from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
 from ..models.base import Model
-from .trials import PulseProtocol, prepare, state_axis
+from .trials import PulseProtocol, Runner, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,27 +58,37 @@ class PulseResponse(HorizonResult):
         return tidy(axes, columns)
 
 
+class Responses(NamedTuple):
+    """The arrays of a `PulseResponse`."""
+
+    final: Array
+    baseline: Array
+    growth_rate: Array
+    ok: Array
+
+
 @eqx.filter_jit
 def respond(
     protocol: PulseProtocol, pulses: Float[Array, "n m S"], may_fail: bool = False
-) -> tuple[Array, ...]:
+) -> Responses:
+    """If pulses `may_fail`, a failed one does not count as a failed solve in a sweep."""
     count, size = pulses.shape[1:]
     width, shape = protocol.width(count), protocol.horizon.shape
 
-    def of_state(run: Callable, _: Array, pulses: Array) -> Any:
-        def of_chunk(pulses: Array) -> Any:
-            outcome = run(pulses)
-            ok = outcome.ok if may_fail else outcome.ok & solved(outcome.sound)
-            final = jnp.nan_to_num(outcome.baseline)[..., None] + outcome.deviation
-            return outcome.baseline, (*nan_unless(ok, (final, outcome.growth_rate)), ok)
+    def of_state(run: Runner, _: Array, pulses: Array) -> Responses:
+        def of_chunk(pulses: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            runs = run(pulses)
+            ok = runs.ok if may_fail else runs.ok & solved(runs.sound)
+            final = jnp.nan_to_num(runs.baseline)[..., None] + runs.deviation
+            return runs.baseline, (*nan_unless(ok, (final, runs.growth_rate)), ok)
 
         baselines, results = jax.lax.map(of_chunk, chunks.split(pulses.T, width))
         final, rates, ok = chunks.join(results, count)
-        return (
-            jnp.moveaxis(final, -1, 0).reshape(count, *shape, size),
-            baselines[0].reshape(*shape, size),
-            rates.T.reshape(count, *shape),
-            ok,
+        return Responses(
+            final=jnp.moveaxis(final, -1, 0).reshape(count, *shape, size),
+            baseline=baselines[0].reshape(*shape, size),
+            growth_rate=rates.T.reshape(count, *shape),
+            ok=ok,
         )
 
     return protocol.for_each_state(of_state, count, pulses)
@@ -97,7 +106,10 @@ def pulse_response(
 ) -> PulseResponse:
     """Apply every pulse to its state, and run the full model for `tau`.
 
-    For summaries of an ensemble too large to hold, use `pulse_statistics`.
+        growth rate = log(‖p(τ)‖/‖p(0)‖)/τ
+
+    p is the disturbed state less the undisturbed one (Medeiros, Neubert, Sosik and Munch, Ecology
+    Letters). For summaries of an ensemble too large to hold, use `pulse_statistics`.
 
     Args:
         model: A `Flow` or `Map`.
@@ -107,9 +119,26 @@ def pulse_response(
         ts: The time at which each state occurs, (n,). It matters for forced models. Default 0.
         per_row: `tau` has shape (n,), and each horizon applies to its own state only.
         solver: A `Solver`, or any adaptive Diffrax solver.
+
+    Examples:
+        A logistic population that is halved is back at 3/4 of its capacity after τ = log 3.
+
+        >>> logistic = jp.models.LotkaVolterra(r=[1.0], A=[[-1.0]])
+        >>> response = jp.pulse_response(logistic, [[1.0]], [[[-0.5]]], np.log(3))
+        >>> round(response.final.item(), 4)
+        0.75
+        >>> round(response.growth_rate.item(), 4)  # log(1/2)/log 3
+        -0.6309
     """
     protocol, labels = prepare(model, states, tau, ts, per_row, solver)
     rows, size = protocol.states.shape
     pulses = checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
     results = protocol.over_cores(respond, (), pulses, pulses.shape[1])
-    return PulseResponse(*results, horizon=protocol.horizon, labels=labels)
+    return PulseResponse(
+        final=results.final,
+        baseline=results.baseline,
+        growth_rate=results.growth_rate,
+        ok=results.ok,
+        horizon=protocol.horizon,
+        labels=labels,
+    )

@@ -1,7 +1,6 @@
 """`pulse_statistics`: pulse ensembles reduced as they run."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
 from ..models.base import Model
 from ..pulses import Sampler
-from .trials import PulseProtocol, PulseRuns, prepare, state_axis
+from .trials import PulseProtocol, PulseRuns, Runner, prepare, state_axis
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,67 +56,98 @@ class PulseStatistics(HorizonResult):
         return tidy([*axes, {"species": self.species}], columns)
 
 
-def _sums(outcome: PulseRuns, counted: Array) -> dict[str, Array]:
+class _Moments(NamedTuple):
     """Counts, means and centred products, which chunks can pool without cancellation."""
-    deviation, count = jnp.where(counted, outcome.deviation, 0), cast_float(counted).sum()
+
+    pulses: Float[Array, ""]
+    mean: Float[Array, "H S"]
+    products: Float[Array, "H S S"]
+    initial_squares: Float[Array, " S"]
+
+
+class _Summaries(NamedTuple):
+    """The arrays of a `PulseStatistics`."""
+
+    growth_rate: Array
+    sensitivity: Array
+    covariance: Array
+    failed: Array
+
+
+def _moments(runs: PulseRuns, counted: Array) -> _Moments:
+    deviation, count = jnp.where(counted, runs.deviation, 0), cast_float(counted).sum()
     mean = deviation.sum(-1) / jnp.maximum(count, 1)
     centred = jnp.where(counted, deviation - mean[..., None], 0)
-    return {
-        "count": count,
-        "mean": mean,
-        "products": jnp.matmul(centred, centred.mT, precision="highest"),
-        "initial": jnp.where(counted, outcome.initial**2, 0).sum(-1),
-    }
+    return _Moments(
+        pulses=count,
+        mean=mean,
+        products=jnp.matmul(centred, centred.mT, precision="highest"),
+        initial_squares=jnp.where(counted, runs.initial**2, 0).sum(-1),
+    )
 
 
-def _pooled(a: dict[str, Array], b: dict[str, Array]) -> dict[str, Array]:
-    count, shift = a["count"] + b["count"], b["mean"] - a["mean"]
-    share = b["count"] / jnp.maximum(count, 1)
-    between = a["count"] * share * shift[..., None] * shift[..., None, :]
-    return {
-        "count": count,
-        "mean": a["mean"] + share * shift,
-        "products": a["products"] + b["products"] + between,
-        "initial": a["initial"] + b["initial"],
-    }
+def _pooled(a: _Moments, b: _Moments) -> _Moments:
+    """For n and m pulses whose means differ by δ, the products gain δδᵀ · nm/(n + m)."""
+    count, shift = a.pulses + b.pulses, b.mean - a.mean
+    share = b.pulses / jnp.maximum(count, 1)
+    between = a.pulses * share * shift[..., None] * shift[..., None, :]
+    return _Moments(
+        pulses=count,
+        mean=a.mean + share * shift,
+        products=a.products + b.products + between,
+        initial_squares=a.initial_squares + b.initial_squares,
+    )
+
+
+def _sensitivity(moments: _Moments) -> Float[Array, "H S"]:
+    """Σ pᵢ(τ)² / Σ pᵢ(0)² over the pulses; NaN for a species that none of them hit."""
+    squares = jnp.diagonal(moments.products, 0, -2, -1) + moments.pulses * moments.mean**2
+    hit = moments.initial_squares > 0
+    return nan_unless(hit, squares / jnp.where(hit, moments.initial_squares, 1))
+
+
+def _covariance(moments: _Moments) -> Float[Array, "H S S"]:
+    return nan_unless(moments.pulses > 1, moments.products / jnp.maximum(moments.pulses - 1, 1))
 
 
 def _summarize(
     protocol: PulseProtocol, source: Array, sampler: Sampler | None, count: int, quantiles: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> _Summaries:
     width, shape = protocol.width(count), protocol.horizon.shape
     size, horizons = protocol.states.shape[1], int(np.prod(shape))
+    # False for the padding of the last chunk.
     wanted = np.arange(-(-count // width) * width).reshape(-1, width) < count
 
-    def of_state(run: Callable, state: Array, source: Array) -> Any:
-        def add_chunk(sums: dict, inputs: Any) -> tuple[dict, Any]:
-            pulses, wanted = inputs
-            outcome = run(pulses if sampler is None else sampler.at_state(state, width, pulses).T)
-            counted = outcome.ok & wanted & solved(outcome.sound | ~wanted)
-            moved = counted & (outcome.initial != 0).any(0)
-            unresolved = (moved & jnp.isnan(outcome.growth_rate)).any(-1)
-            rates = nan_unless(moved, outcome.growth_rate)
-            return _pooled(sums, _sums(outcome, counted)), (rates, unresolved)
+    def by_horizon(values: Array) -> Array:
+        return values.reshape(*shape, *values.shape[1:])
+
+    def of_state(run: Runner, state: Array, source: Array) -> _Summaries:
+        def add_chunk(
+            moments: _Moments, chunk: tuple[Array, Array | np.ndarray]
+        ) -> tuple[_Moments, tuple[Array, Array]]:
+            source, wanted = chunk
+            runs = run(source if sampler is None else sampler.at_state(state, width, source).T)
+            counted = runs.ok & wanted & solved(runs.sound | ~wanted)
+            moved = counted & (runs.initial != 0).any(0)
+            unresolved = (moved & jnp.isnan(runs.growth_rate)).any(-1)
+            rates = nan_unless(moved, runs.growth_rate)
+            return _pooled(moments, _moments(runs, counted)), (rates, unresolved)
 
         parts = chunks.split(source.T, width) if sampler is None else jr.split(source, len(wanted))
-        shapes = {
-            "count": (),
-            "mean": (horizons, size),
-            "products": (horizons, size, size),
-            "initial": (size,),
-        }
-        empty = {name: jnp.zeros(sizes) for name, sizes in shapes.items()}
-        sums, (rates, unresolved) = jax.lax.scan(add_chunk, empty, (parts, wanted))
-        rates = jnp.nanquantile(chunks.join(rates, count), quantiles, axis=-1).T
-        squares = jnp.diagonal(sums["products"], 0, -2, -1) + sums["count"] * sums["mean"] ** 2
-        hit = sums["initial"] > 0
-        sensitivity = nan_unless(hit, squares / jnp.where(hit, sums["initial"], 1))
-        covariance = nan_unless(
-            sums["count"] > 1, sums["products"] / jnp.maximum(sums["count"] - 1, 1)
+        empty = _Moments(
+            pulses=jnp.zeros(()),
+            mean=jnp.zeros((horizons, size)),
+            products=jnp.zeros((horizons, size, size)),
+            initial_squares=jnp.zeros(size),
         )
-        results = nan_unless(~unresolved.any(0)[:, None], rates), sensitivity, covariance
-        failed = count - sums["count"].astype(int)
-        return *(part.reshape(*shape, *part.shape[1:]) for part in results), failed
+        moments, (rates, unresolved) = jax.lax.scan(add_chunk, empty, (parts, wanted))
+        rates = jnp.nanquantile(chunks.join(rates, count), quantiles, axis=-1).T
+        return _Summaries(
+            growth_rate=by_horizon(nan_unless(~unresolved.any(0)[:, None], rates)),
+            sensitivity=by_horizon(_sensitivity(moments)),
+            covariance=by_horizon(_covariance(moments)),
+            failed=count - moments.pulses.astype(int),
+        )
 
     return protocol.for_each_state(of_state, count, source)
 
@@ -137,6 +167,11 @@ def pulse_statistics(
 ) -> PulseStatistics:
     """Like `pulse_response`, but keeping only summaries.
 
+        growth rate = log(‖p(τ)‖/‖p(0)‖)/τ, and sensitivity of species i = ⟨pᵢ(τ)²⟩/⟨pᵢ(0)²⟩
+
+    p is a pulse's deviation, and ⟨·⟩ the mean over pulses. The rate is that of Medeiros, Neubert,
+    Sosik and Munch (Ecology Letters), and the sensitivity that of Medeiros et al. (2023).
+
     Given a sampler, it draws, integrates and reduces a chunk of pulses at a time. All that it holds
     at once is the growth rates of one state's pulses, for the exact quantiles.
 
@@ -151,6 +186,16 @@ def pulse_statistics(
         ts: The time at which each state occurs, (n,). Default 0.
         per_row: `tau` has shape (n,), and each horizon applies to its own state only.
         solver: A `Solver`, or any adaptive Diffrax solver.
+
+    Examples:
+        Two separate logistic species recover from small pulses at the rates 1 and 2, so their
+        sensitivities after τ = log 2 are 1/4 and 1/16.
+
+        >>> pair = jp.models.LotkaVolterra(r=[1.0, 2.0], A=[[-1.0, 0.0], [0.0, -2.0]])
+        >>> small = jp.pulses.Sphere(1e-6)
+        >>> summary = jp.pulse_statistics(pair, [[1.0, 1.0]], small, np.log(2), count=200, key=key)
+        >>> np.asarray(summary.sensitivity[0]).round(4)
+        array([0.25  , 0.0625])
     """
     protocol, labels = prepare(model, states, tau, ts, per_row, solver)
     rows, size = protocol.states.shape
@@ -167,6 +212,14 @@ def pulse_statistics(
         sampler, source = None, checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
         count = source.shape[1]
     results = protocol.over_cores(_summarize, (sampler, count, levels), source, count)
-    if (failed := concrete(results[-1])) is not None and failed.any():
+    if (failed := concrete(results.failed)) is not None and failed.any():
         warn(f"{failed.sum()} of {rows * count} pulses failed and were left out; see .failed")
-    return PulseStatistics(*results, quantiles=levels, horizon=protocol.horizon, labels=labels)
+    return PulseStatistics(
+        growth_rate=results.growth_rate,
+        sensitivity=results.sensitivity,
+        covariance=results.covariance,
+        failed=results.failed,
+        quantiles=levels,
+        horizon=protocol.horizon,
+        labels=labels,
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,13 +18,21 @@ from .._support import checks, chunks, cores
 from .._support.arrays import as_float, concrete, epsilon, nan_unless
 from .._support.errors import warn
 from .._support.results import Axis, Labels
+from .._support.types import ArrayLike
 from ..dynamics.trajectory import whole_steps
 from ..linearization import Horizon
 from ..models.base import Model, check_model, species_of
 from ..models.forcing import is_forced
 
+Results = TypeVar("Results")
+
+# The floats of state in one chunk, so that it stays in cache.
 _CHUNK_FLOATS = 1500
+_FEWEST_PER_CHUNK = 64
+# Roughly the arithmetic operations in following one species of one pulse.
 _WORK_PER_FLOAT = 100
+# A deviation within this many roundings of the state has no growth rate.
+_ROUNDINGS = 300
 
 
 class PulseRuns(NamedTuple):
@@ -39,7 +47,20 @@ class PulseRuns(NamedTuple):
     sound: Bool[Array, " m"]
 
 
-def _length(vectors: Array) -> Array:
+Runner = Callable[[Float[Array, "S m"]], PulseRuns]
+"""Runs pulses from one state."""
+
+
+class _Rows(NamedTuple):
+    """What differs between states. A source is a state's pulses, or a key to draw them with."""
+
+    states: Array
+    ts: Array
+    taus: Array | None
+    sources: Array
+
+
+def _log_length(vectors: Array) -> Array:
     """The log of the Euclidean length along the first axis, and a dummy where it is zero."""
     scaled, log_factor = la.normalize(vectors, 1)
     square = la.total(scaled**2)
@@ -47,42 +68,53 @@ def _length(vectors: Array) -> Array:
 
 
 class PulseProtocol(eqx.Module):
+    """Where and when pulses strike, and how long they are followed."""
+
     field: Field
     states: Float[Array, "n S"]
     ts: Float[Array, " n"]
     horizon: Horizon
     solver: Solver
+    # For a map, the longest horizon.
     iterations: int | None = eqx.field(static=True)
 
     def width(self, count: int) -> int:
         """How many of a state's `count` pulses to integrate together."""
-        return chunks.chunk_size(count, self.states.shape[1], _CHUNK_FLOATS, minimum=64)
-
-    def over_cores(self, function: Callable, shared: tuple, sources: Array, count: int) -> Any:
-        """`function(experiment, sources, *shared)`, for `count` pulses from each source."""
-        taus = self.horizon.values if self.horizon.per_row else None
-        rows, work = (self.states, self.ts, taus, sources), _WORK_PER_FLOAT * count
-        return cores.over_rows(
-            _at_rows, (function, self, shared), rows, work * self.states.shape[1]
+        return chunks.chunk_size(
+            count, self.states.shape[1], _CHUNK_FLOATS, minimum=_FEWEST_PER_CHUNK
         )
 
+    def over_cores(
+        self,
+        function: Callable[..., Results],
+        shared: tuple[object, ...],
+        sources: Array,
+        count: int,
+    ) -> Results:
+        """`function(protocol, sources, *shared)`, for `count` pulses from each source."""
+        taus = self.horizon.values if self.horizon.per_row else None
+        rows = _Rows(states=self.states, ts=self.ts, taus=taus, sources=sources)
+        work = _WORK_PER_FLOAT * count * self.states.shape[1]
+        return cores.over_rows(_at_rows, (function, self, shared), rows, work)
+
     def for_each_state(
-        self, function: Callable[[Callable, Array, Any], Any], count: int, extra: Any
-    ) -> Any:
-        """Stack `function(run, state, extra[i])`, where `run(pulses (S, m))` gives `PulseRuns`."""
+        self, function: Callable[[Runner, Array, Array], Results], count: int, sources: Array
+    ) -> Results:
+        """Stack `function(run, state, source)` over the states, each with `count` pulses."""
         field, (rows, size) = self.field, self.states.shape
         taus = jnp.broadcast_to(
             jnp.asarray(self.horizon.flat()).T, (rows, int(np.prod(self.horizon.shape)))
         )
 
-        def one(inputs: Any) -> Any:
-            state, start, taus, extra = inputs
-            return function(
-                lambda pulses: self._run(field, state, start, taus, pulses), state, extra
-            )
+        def one(row: _Rows) -> Results:
+            def run(pulses: Array) -> PulseRuns:
+                assert row.taus is not None
+                return self._run(field, row.states, row.ts, row.taus, pulses)
+
+            return function(run, row.states, row.sources)
 
         together = min(rows, chunks.chunk_size(rows, size * (count + 1), _CHUNK_FLOATS))
-        inputs = (self.states, self.ts, taus, extra)
+        inputs = _Rows(states=self.states, ts=self.ts, taus=taus, sources=sources)
         if together == 1:
             return jax.lax.map(one, inputs)
         groups = chunks.padded_rows(rows, together)
@@ -100,24 +132,38 @@ class PulseProtocol(eqx.Module):
             ys, alive = flow_ensemble(field, state, pulses, start, ends, self.solver)
         else:
             ys, alive = map_ensemble(field, state, pulses, start, taus[order], self.iterations)
-        ys, ok = ys[jnp.argsort(order)] if len(taus) > 1 else ys, alive[1:] & usable  # type: ignore
+        if not isinstance(order, slice):
+            ys = ys[jnp.argsort(order)]
+        ok = alive[1:] & usable
         baseline = ys[..., :1]
         # The pulse as rounding left it, which differs from the one asked for if it is tiny.
         initial = jnp.where(ok, (state[:, None] + pulses) - state[:, None], 0)
         deviation = jnp.where(ok, ys[..., 1:] - baseline, 0)
         by_species = jnp.moveaxis(deviation, 1, 0)
-        rates = (_length(by_species) - _length(initial)) / taus[:, None]
-        noise = (
-            300 * epsilon() * jnp.where(by_species != 0, jnp.abs(jnp.moveaxis(baseline, 1, 0)), 0)
-        )
+        # r = log(‖p(τ)‖/‖p(0)‖)/τ
+        rates = (_log_length(by_species) - _log_length(initial)) / taus[:, None]
+        displaced = jnp.where(by_species != 0, jnp.abs(jnp.moveaxis(baseline, 1, 0)), 0)
+        noise = _ROUNDINGS * epsilon() * displaced
         resolved = la.largest(jnp.abs(by_species)) > la.largest(noise)
         baseline = nan_unless(alive[0] & usable, baseline[..., 0])
         sound = ok | ~usable | jnp.isnan(pulses).any(0)
-        return PulseRuns(baseline, initial, deviation, nan_unless(resolved, rates), ok, sound)
+        return PulseRuns(
+            baseline=baseline,
+            initial=initial,
+            deviation=deviation,
+            growth_rate=nan_unless(resolved, rates),
+            ok=ok,
+            sound=sound,
+        )
 
 
 @eqx.filter_jit
-def _at_rows(function: Callable, protocol: PulseProtocol, shared: tuple, rows: Any) -> Any:
+def _at_rows(
+    function: Callable[..., Results],
+    protocol: PulseProtocol,
+    shared: tuple[object, ...],
+    rows: _Rows,
+) -> Results:
     states, ts, taus, sources = rows
     horizon = protocol.horizon
     horizon = horizon if taus is None else dataclasses.replace(horizon, values=taus)
@@ -127,9 +173,9 @@ def _at_rows(function: Callable, protocol: PulseProtocol, shared: tuple, rows: A
 
 def prepare(
     model: Model,
-    states: Any,
-    tau: Any,
-    ts: Any,
+    states: ArrayLike,
+    tau: ArrayLike,
+    ts: ArrayLike | None,
     per_row: bool,
     solver: SolverLike,
     species: Sequence[str] | None = None,
@@ -152,10 +198,18 @@ def prepare(
         if not host.size:
             raise ValueError("tau is empty; give at least one horizon")
     iterations = whole_steps(model, tau, "tau")
-    horizon = Horizon(tau, "tau", False, per_row)
+    horizon = Horizon(values=tau, name="tau", frozen=False, per_row=per_row)
     labels = Labels(ts, species_of(model, states.shape[1], species))
     field = Field.trace(model, states)
-    return PulseProtocol(field, states, ts, horizon, as_solver(solver), iterations), labels
+    protocol = PulseProtocol(
+        field=field,
+        states=states,
+        ts=ts,
+        horizon=horizon,
+        solver=as_solver(solver),
+        iterations=iterations,
+    )
+    return protocol, labels
 
 
 def state_axis(labels: Labels) -> Axis:
