@@ -19,9 +19,12 @@ def leading_eigenpair(
 
 
 @leading_eigenpair.defjvp
-def _leading_eigenpair_jvp(by_modulus: bool, primals: tuple, tangents: tuple) -> tuple:
+def _leading_eigenpair_jvp(
+    by_modulus: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (a,), (da,) = primals, tangents
     value, vector = leading_eigenpair(a, by_modulus)
+    # A v = λ v gives (A − λI) dv − v dλ = −dA v.
     # The largest entry stays 1, so its place among the unknowns goes to the eigenvalue's change.
     pinned = jnp.arange(len(a)) == jnp.argmax(jnp.abs(vector))
     inverse = jnp.linalg.inv(jnp.where(pinned, -vector[:, None], a - value * jnp.eye(len(a))))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .products import identity, matmul, normalize
 
+# At a size of 1/2, the first term left out is 2⁻¹⁶/16!, which is below float64's rounding.
 _TAYLOR_DEGREE = 15
 _MOST_SQUARINGS = 48
 
@@ -25,6 +26,7 @@ def _squarings(a: Array) -> Array:
     for _ in range(5):
         vector, log_growth = normalize(matmul(magnitude, vector))
         log_norms.append(log_norms[-1] + log_growth)
+    # max(‖|A|⁴‖^(1/4), ‖|A|⁵‖^(1/5))
     log_radius = log_size + jnp.maximum(log_norms[4] / 4, log_norms[5] / 5)
     return jnp.maximum(jnp.ceil(log_radius / jnp.log(2.0)) + 1, 0)
 
@@ -33,6 +35,7 @@ def scaled_expm(
     a: Float[Array, "S S *batch"],
 ) -> tuple[Float[Array, "S S *batch"], Float[Array, " *batch"]]:
     """exp(a) as a matrix of order 1 and the log of its scale. NaN past a norm of about 1e14."""
+    # exp(A) = exp(A/2ˢ) squared s times, with the series summed by Horner's rule.
     squarings = _squarings(a)
     small, eye = a * jnp.exp2(-squarings), identity(a)
     orders = jnp.arange(_TAYLOR_DEGREE, 0, -1, dtype=a.dtype)

@@ -15,6 +15,7 @@ from .products import (
     transpose,
 )
 
+# Up to this size the sweep operator inverts a positive definite matrix; above it, LAPACK does.
 _SWEEP_LIMIT = 16
 COFACTOR_LIMIT = 3
 
@@ -38,6 +39,7 @@ def _invert_rows(a: Array) -> tuple[Array, Array, Array]:
     factors = jax.scipy.linalg.lu_factor(batch_first(a))
     inverse = batch_last(jax.scipy.linalg.lu_solve(factors, batch_first(identity(a))))
     log_det = jnp.log(jnp.abs(jnp.diagonal(factors[0], 0, -2, -1))).sum(-1)
+    # Rounding changes det A by a share of up to ε Σᵢⱼ |Aᵢⱼ (A⁻¹)ⱼᵢ|.
     singular = ~(total(jnp.abs(a * transpose(inverse)), 2) < 0.5 / jnp.finfo(a.dtype).eps)
     return (
         jnp.where(singular, identity(a), inverse),
@@ -47,8 +49,11 @@ def _invert_rows(a: Array) -> tuple[Array, Array, Array]:
 
 
 @_invert_rows.defjvp
-def _invert_rows_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+def _invert_rows_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     inverse, _, singular = results = _invert_rows(*primals)
+    # dA⁻¹ = −A⁻¹ dA A⁻¹ and d log|det A| = tr(A⁻¹ dA)
     product = matmul(inverse, tangents[0]) * (1 - singular)
     return results, (-matmul(product, inverse), total(diagonal(product)), jnp.zeros_like(singular))
 

@@ -41,7 +41,12 @@ def matmul(
     return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 
-def _fold(a: Array, axes: int, pairwise: Callable, whole: Callable) -> Array:
+def _fold(
+    a: Array,
+    axes: int,
+    pairwise: Callable[[Array, Array], Array],
+    whole: Callable[[Array, int], Array],
+) -> Array:
     # XLA's CPU reductions over a short leading axis do not vectorise across the batch.
     for _ in range(axes):
         short = len(a) <= UNROLL_LIMIT

@@ -1,5 +1,7 @@
 """The leading eigenvalue and eigenvector of batch-last symmetric matrices."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -20,6 +22,14 @@ from .products import (
 _MOST_SQUARINGS = 40
 
 
+class _Squaring(NamedTuple):
+    """A power of the shifted matrix, scaled to a trace of 1."""
+
+    power: Array
+    mixed: Array | bool
+    squarings: Array | int
+
+
 def _top_of_two(a: Array) -> Array:
     half_gap = (a[0, 0] - a[1, 1]) / 2
     return (a[0, 0] + a[1, 1]) / 2 + jnp.sqrt(half_gap**2 + a[0, 1] ** 2)
@@ -36,6 +46,7 @@ def _top_of_three(a: Array) -> Array:
     determinant = x * (y * z - yz**2) - xy * (xy * z - yz * xz) + xz * (xy * yz - y * xz)
     # The root is 1 + u with u * sqrt(3 + u) = s, which is well conditioned for all s in [0, 2].
     s = jnp.sqrt(jnp.clip(2 + determinant, 0, 4))
+    # A cubic first guess, then two Newton steps.
     u = s * (0.57735 + s * (-0.05134 + s * 0.00635))
     for _ in range(2):
         u = (u**2 + 2 * s * jnp.sqrt(3 + u)) / (6 + 3 * u)
@@ -52,19 +63,20 @@ def _top_projector(a: Array) -> Array:
     centred = normalize(a - total(diagonal(a)) / size * identity(a))[0]
     shift = jnp.sqrt(jnp.maximum(total(centred**2, 2), 1) * (size - 1) / size) + 1e-3
 
-    def square(state: tuple) -> tuple:
-        power, _, count = state
-        purity = total(power**2, 2)
-        return (
-            matmul(power, power) / purity,
-            (1 - purity > jnp.finfo(a.dtype).eps ** 0.5).any(),
-            count + 1,
+    def square(state: _Squaring) -> _Squaring:
+        # tr P² reaches 1 only when P = vvᵀ.
+        purity = total(state.power**2, 2)
+        return _Squaring(
+            power=matmul(state.power, state.power) / purity,
+            mixed=(1 - purity > jnp.finfo(a.dtype).eps ** 0.5).any(),
+            squarings=state.squarings + 1,
         )
 
-    start = (centred / shift + identity(a)) / size
-    return jax.lax.while_loop(
-        lambda state: state[1] & (state[2] < _MOST_SQUARINGS), square, (start, True, 0)
-    )[0]
+    def unfinished(state: _Squaring) -> Array | bool:
+        return state.mixed & (state.squarings < _MOST_SQUARINGS)
+
+    start = _Squaring(power=(centred / shift + identity(a)) / size, mixed=True, squarings=0)
+    return jax.lax.while_loop(unfinished, square, start).power
 
 
 @jax.custom_jvp
@@ -98,6 +110,7 @@ def top_eigenvector(a: Float[Array, "S S *batch"]) -> Float[Array, "S *batch"]:
 
 @top_eigenvector.defjvp
 def _top_eigenvector_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # dv = Σₖ vₖ (vₖᵀ dA v)/(λ − λₖ), over the eigenvalues λₖ that differ from λ.
     values, vectors = _eigenbasis(primals[0])
     top, gaps = vectors[:, -1:], values[-1] - values
     apart = gaps > 8 * jnp.finfo(gaps.dtype).eps * jnp.abs(values[-1])

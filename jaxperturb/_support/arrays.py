@@ -1,14 +1,14 @@
 """Precision, conversion and masking of arrays."""
 
 import functools
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .errors import warn
 
@@ -36,17 +36,17 @@ def by_precision(double: float, single: float) -> float:
     return double if float_dtype() == np.float64 else single
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None while JAX is tracing it."""
     return None if is_traced(value) else np.asarray(value)
 
 
-def as_float(value: Any, name: str = "the value") -> Array:
-    """Convert to the working float type, leaving known values known under `jit`."""
+def as_float(value: object, name: str = "the value") -> Array:
+    """Convert to the working float type, leaving concrete values concrete under `jit`."""
     if float_dtype() != np.float64:
         _warn_about_float32()
     if is_traced(value):
@@ -54,7 +54,7 @@ def as_float(value: Any, name: str = "the value") -> Array:
     if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
         return value
     try:
-        if value is None or np.iscomplexobj(value):
+        if value is None or np.iscomplexobj(np.asarray(value)):
             raise TypeError
         # A copy: on a CPU, JAX may share the memory of an array that its owner goes on to edit.
         host = np.array(value, float_dtype())
@@ -66,7 +66,7 @@ def as_float(value: Any, name: str = "the value") -> Array:
 
 
 def constant(value: ArrayLike) -> Array:
-    """A JAX array whose value stays known under `jit`, so that it can still be checked."""
+    """A JAX array whose value stays concrete under `jit`, so that it can still be checked."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(value)
 
@@ -74,7 +74,7 @@ def constant(value: ArrayLike) -> Array:
 def floats_to_arrays(tree: Tree) -> Tree:
     """Turn Python floats into arrays, so that a new value does not mean a new compilation."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> object:
         if isinstance(leaf, float):
             return np.asarray(leaf, float_dtype())
         return as_float(leaf) if eqx.is_inexact_array(leaf) else leaf

@@ -1,7 +1,9 @@
-"""Argument checks. Shapes are always checked; values only when they are not being traced."""
+"""Argument checks. Shapes are always checked; values only when they are not being traced.
+
+Each takes whatever a user passed, hence `object`.
+"""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -9,7 +11,9 @@ from jaxtyping import Array
 from .arrays import as_float, concrete, epsilon
 
 
-def array(value: Any, name: str, shape: Sequence[int | str], *, allow_nan: bool = False) -> Array:
+def array(
+    value: object, name: str, shape: Sequence[int | str], *, allow_nan: bool = False
+) -> Array:
     """A finite float array. In `shape`, a letter stands for any size, the same each time."""
     result = as_float(value, name)
     sizes: dict[str, int] = {}
@@ -30,7 +34,7 @@ def array(value: Any, name: str, shape: Sequence[int | str], *, allow_nan: bool 
     return result
 
 
-def times(value: Any, name: str = "ts") -> Array:
+def times(value: object, name: str = "ts") -> Array:
     ts = array(value, name, ["T"])
     host = concrete(ts)
     if host is not None and (np.diff(host) <= 0).any():
@@ -43,7 +47,7 @@ def times(value: Any, name: str = "ts") -> Array:
 
 
 def in_range(
-    value: Any, name: str, low: float = 0, high: float = np.inf, *, strict: bool = False
+    value: object, name: str, low: float = 0, high: float = np.inf, *, strict: bool = False
 ) -> None:
     """Require finite values from `low` to `high`; `strict` leaves the ends out."""
     host = concrete(value)
@@ -61,20 +65,20 @@ def in_range(
         raise ValueError(f"{name} must be {wanted}, got {host[~inside].flat[0]:g}")
 
 
-def count(value: Any, name: str, minimum: int = 1) -> int:
+def count(value: object, name: str, minimum: int = 1) -> int:
     host = concrete(value)
     if host is None or host.ndim or host.dtype.kind not in "iu" or host < minimum:
         raise ValueError(f"{name} must be a plain integer of at least {minimum}, got {value!r:.80}")
     return int(host)
 
 
-def one_of(value: Any, name: str, options: Iterable[str]) -> None:
+def one_of(value: object, name: str, options: Iterable[str]) -> None:
     options = list(options)
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
 
 
-def covariance(value: Any, name: str, size: int) -> Array:
+def covariance(value: object, name: str, size: int) -> Array:
     """A symmetric positive semidefinite matrix."""
     matrix = array(value, name, [size, size])
     host = concrete(matrix)
@@ -96,7 +100,7 @@ def covariance(value: Any, name: str, size: int) -> Array:
 
 
 def names(
-    value: Iterable[Any] | None, size: int, name: str = "species", prefix: str = "x"
+    value: Iterable[object] | None, size: int, name: str = "species", prefix: str = "x"
 ) -> tuple[str, ...]:
     """`size` distinct names; x1, x2, ... when none are given."""
     if value is None:
@@ -110,7 +114,7 @@ def names(
     return result
 
 
-def same_species(labels: Iterable[Any], species: Sequence[str], name: str) -> None:
+def same_species(labels: Iterable[object], species: Sequence[str], name: str) -> None:
     given = list(map(str, labels))
     if sorted(given) != sorted(species):
         raise ValueError(
@@ -120,7 +124,7 @@ def same_species(labels: Iterable[Any], species: Sequence[str], name: str) -> No
         )
 
 
-def interval(value: Any, name: str) -> np.ndarray:
+def interval(value: object, name: str) -> np.ndarray:
     limits = np.asarray(array(value, name, [2]))
     if limits[0] >= limits[1]:
         raise ValueError(f"{name} must be (low, high), got {value!r}")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,11 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
+Results = TypeVar("Results")
+
+_ACCELERATOR_FACTOR = 512
+# A member fills a good part of the cache if no more than this many fit.
+_FEW_MEMBERS = 8
 
 
 def _on_this_device(budget: int) -> int:
@@ -17,7 +22,7 @@ def _on_this_device(budget: int) -> int:
     limit and needs far more work at once."""
     device = jax.config.jax_default_device
     platform = getattr(device, "platform", device) or jax.default_backend()
-    return budget if platform == "cpu" else 512 * budget
+    return budget if platform == "cpu" else _ACCELERATOR_FACTOR * budget
 
 
 def chunk_size(total: int, floats_each: int, budget: int, minimum: int = 1) -> int:
@@ -26,12 +31,16 @@ def chunk_size(total: int, floats_each: int, budget: int, minimum: int = 1) -> i
     return math.ceil(total / math.ceil(total / most))
 
 
-def in_turn_if_large(function: Callable[[Any], Any], floats: int, budget: int) -> Callable:
+def in_turn_if_large(
+    function: Callable[[Tree], Results], floats: int, budget: int
+) -> Callable[[Tree], Results]:
     """Under `vmap`, run the members one after another if each fills a good part of the cache.
 
     Each then also stops when it is done. The result cannot be differentiated in reverse mode.
     """
-    return function if 8 * floats < _on_this_device(budget) else sequential_vmap(function)
+    return (
+        function if _FEW_MEMBERS * floats < _on_this_device(budget) else sequential_vmap(function)
+    )
 
 
 def padded_rows(total: int, size: int) -> np.ndarray:

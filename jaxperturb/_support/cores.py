@@ -3,19 +3,24 @@
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Generic, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
+from jaxtyping import Array, PyTree
 
 from .arrays import float_dtype, is_traced
 from .chunks import padded_rows
 from .lapack import prevent_deadlock
+from .tracing import Structure
+
+Item = TypeVar("Item")
+Results = TypeVar("Results")
 
 # About a millisecond of arithmetic, below which a thread is not worth starting.
 _LEAST_WORK = 500_000
@@ -34,18 +39,22 @@ def can_share(jaxpr: Jaxpr) -> bool:
     return not jaxpr.effects
 
 
-def _in_background(pool: ThreadPoolExecutor, function: Callable, items: Iterable) -> Iterator:
+def _in_background(
+    pool: ThreadPoolExecutor, function: Callable[[Item], Results], items: Iterable[Item]
+) -> Iterator[Results]:
     # JAX's context managers do not reach other threads.
     x64, device = float_dtype() == np.float64, jax.config.jax_default_device
 
-    def run(item: Any) -> Any:
+    def run(item: Item) -> Results:
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
     return pool.map(run, items)
 
 
-def in_threads(function: Callable, items: Iterable, threads: int) -> Iterator:
+def in_threads(
+    function: Callable[[Item], Results], items: Iterable[Item], threads: int
+) -> Iterator[Results]:
     """`map`, a few items at a time, for a function that dispatches to JAX and does not wait."""
     items = iter(items)
     with ThreadPoolExecutor(threads) as pool:
@@ -57,29 +66,36 @@ def in_threads(function: Callable, items: Iterable, threads: int) -> Iterator:
             yield from others
 
 
-class _Part(eqx.Module):
-    results: Any
+class _Part(eqx.Module, Generic[Results]):
+    results: Results
     shareable: bool = eqx.field(static=True)
 
 
 # Not `eqx.filter_jit`, which waits for its results.
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _part(structure: Any, others: tuple, arrays: list, index: np.ndarray) -> _Part:
+def _part(
+    structure: Structure,
+    others: tuple[Hashable, ...],
+    arrays: list[Array | None],
+    index: np.ndarray,
+) -> _Part:
     leaves = [
         other if array is None else array for array, other in zip(arrays, others, strict=True)
     ]
     function, shared, rows = structure.unflatten(leaves)
     arguments = *shared, jax.tree.map(lambda leaf: leaf[index], rows)
     traced = eqx.filter_make_jaxpr(function)(*arguments)[0]
-    return _Part(function(*arguments), can_share(traced.jaxpr))
+    return _Part(results=function(*arguments), shareable=can_share(traced.jaxpr))
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _joined(parts: list, count: int) -> Any:
+def _joined(parts: list[Results], count: int) -> Results:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
 
 
-def over_rows(function: Callable, shared: tuple, rows: Any, work_each: float) -> Any:
+def over_rows(
+    function: Callable[..., Results], shared: tuple[object, ...], rows: PyTree, work_each: float
+) -> Results:
     """`function(*shared, rows)`, with the rows dealt out to the cores in a large plain call.
 
     `function` is jitted, and treats each row along the first axis of `rows` on its own.

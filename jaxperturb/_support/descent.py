@@ -1,11 +1,26 @@
 """Minimisation by Optax's L-BFGS directions, compiled around one copy of the objective."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+if TYPE_CHECKING:
+    import optax
+
+Real = Array | np.ndarray | float
+
+# The share of its range by which a start is kept off each bound.
+_MARGIN = 1e-3
+# Armijo's condition: a step must gain this share of what the slope promised.
+_SUFFICIENT_DECREASE = 1e-4
+# A rejected step is shortened by this factor.
+_BACKTRACK = 4
+# L-BFGS remembers one step per unknown, within these limits.
+_LEAST_MEMORY, _MOST_MEMORY = 4, 20
 
 
 class Descent(NamedTuple):
@@ -18,15 +33,32 @@ class Descent(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def bounded(angle: Array, low: Any, high: Any) -> Array:
+class _Iterate(NamedTuple):
+    """The best point so far, and the step to try from it. `slope` is step · gradient."""
+
+    point: Float[Array, " D"]
+    value: Float[Array, ""]
+    step: Float[Array, " D"]
+    slope: Float[Array, ""]
+    memory: "optax.OptState"
+
+
+class _Search(NamedTuple):
+    best: _Iterate
+    tried: Int[Array, ""]
+    points: Float[Array, "steps D"]
+    values: Float[Array, " steps"]
+
+
+def bounded(angle: Array, low: Real, high: Real) -> Array:
     """Map any number into [low, high]. Unlike a sigmoid it reaches the ends, and smoothly."""
-    return low + (high - low) * jnp.sin(angle) ** 2
+    return jnp.sin(angle) ** 2 * (high - low) + low
 
 
-def unbounded(value: Any, low: Any, high: Any) -> Array:
+def unbounded(value: Real, low: Real, high: Real) -> Array:
     """The inverse of `bounded`, kept off the ends, where the gradient would vanish."""
     share = (value - low) / jnp.where(high > low, high - low, 1)
-    return jnp.arcsin(jnp.sqrt(jnp.clip(share, 1e-3, 1 - 1e-3)))
+    return jnp.arcsin(jnp.sqrt(jnp.clip(share, _MARGIN, 1 - _MARGIN)))
 
 
 def descend(
@@ -45,50 +77,58 @@ def descend(
     """
     import optax  # Slow to load, and a grid search has no use for it.
 
-    lbfgs = optax.scale_by_lbfgs(memory_size=max(4, min(len(start), 20)))
+    lbfgs = optax.scale_by_lbfgs(memory_size=max(_LEAST_MEMORY, min(len(start), _MOST_MEMORY)))
 
-    def iterate(state: dict) -> dict:
-        first, trial = state["count"] == 0, state["best"] + state["step"]
+    def iterate(search: _Search) -> _Search:
+        best = search.best
+        first, trial = search.tried == 0, best.point + best.step
         value, gradient = jax.value_and_grad(objective)(trial)
         sound = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        accept = sound & (value <= state["value"] + 1e-4 * state["slope"])
-        direction, memory = lbfgs.update(gradient, state["memory"], trial)
+        accept = sound & (value <= best.value + _SUFFICIENT_DECREASE * best.slope)
+
+        # direction ≈ H⁻¹ · gradient, for the Hessian H.
+        direction, memory = lbfgs.update(gradient, best.memory, trial)
         direction = jnp.asarray(direction)
         # With no curvature yet, or the wrong sign of it, go straight downhill.
         trusted = ~first & (direction @ gradient > 0)
         direction = jnp.where(trusted, direction, gradient)
         longest = jnp.maximum(jnp.abs(direction).max(), 1e-30)
         step = -direction * jnp.where(trusted, jnp.minimum(1, reach / longest), reach / 3 / longest)
-        moved = {"best": trial, "value": value, "step": step, "slope": step @ gradient}
-        shorter = {"step": state["step"] / 4, "slope": state["slope"] / 4}
-        stayed = {name: state[name] for name in moved} | shorter
-        chosen, memory = jax.tree.map(
-            lambda new, old: jnp.where(accept, new, old), (moved, memory), (stayed, state["memory"])
+
+        moved = _Iterate(point=trial, value=value, step=step, slope=step @ gradient, memory=memory)
+        shortened = best._replace(step=best.step / _BACKTRACK, slope=best.slope / _BACKTRACK)
+        return _Search(
+            best=jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, shortened),
+            tried=search.tried + 1,
+            points=search.points.at[search.tried].set(trial),
+            values=search.values.at[search.tried].set(value),
         )
-        return chosen | {
-            "memory": memory,
-            "count": state["count"] + 1,
-            "points": state["points"].at[state["count"]].set(trial),
-            "values": state["values"].at[state["count"]].set(value),
-        }
 
-    def promising(state: dict) -> Array:
-        scale = jnp.maximum(jnp.abs(state["value"]), state["values"][0] - state["value"])
-        return -state["slope"] > tolerance * scale
+    def promising(search: _Search) -> Array:
+        gain = search.values[0] - search.best.value
+        return -search.best.slope > tolerance * jnp.maximum(jnp.abs(search.best.value), gain)
 
-    def unfinished(state: dict) -> Array:
-        return (state["count"] == 0) | (promising(state) & (state["count"] < steps))
+    def unfinished(search: _Search) -> Array:
+        return (search.tried == 0) | (promising(search) & (search.tried < steps))
 
-    state = {
-        "best": start,
-        "value": jnp.full((), jnp.inf, start.dtype),
-        "step": jnp.zeros_like(start),
-        "slope": jnp.zeros((), start.dtype),
-        "memory": lbfgs.init(start),
-        "count": jnp.zeros((), int),
-        "points": jnp.zeros((steps, len(start)), start.dtype),
-        "values": jnp.full(steps, jnp.nan, start.dtype),
-    }
-    state = jax.lax.while_loop(unfinished, iterate, state)
-    converged = ~promising(state) & jnp.isfinite(state["value"])
-    return Descent(state["points"], state["values"], state["best"], state["value"], converged)
+    untried = _Iterate(
+        point=start,
+        value=jnp.full((), jnp.inf, start.dtype),
+        step=jnp.zeros_like(start),
+        slope=jnp.zeros((), start.dtype),
+        memory=lbfgs.init(start),
+    )
+    search = _Search(
+        best=untried,
+        tried=jnp.zeros((), int),
+        points=jnp.zeros((steps, len(start)), start.dtype),
+        values=jnp.full(steps, jnp.nan, start.dtype),
+    )
+    search = jax.lax.while_loop(unfinished, iterate, search)
+    return Descent(
+        points=search.points,
+        values=search.values,
+        best=search.best.point,
+        value=search.best.value,
+        converged=~promising(search) & jnp.isfinite(search.best.value),
+    )

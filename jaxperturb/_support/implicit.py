@@ -19,11 +19,15 @@ def follow_root(
 
 
 @follow_root.defjvp
-def _follow_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _follow_root_jvp(
+    primals: tuple[Array, Array, Array], tangents: tuple[Array, Array, Array]
+) -> tuple[Array, Array]:
     root, inverse, residual = primals
     # Differentiating this rule would miss the change in `inverse`, so it must fail instead.
     guard = eqxi.nondifferentiable(
         residual, msg="equilibria, cycles and thresholds have first derivatives only"
     )
     inverse = jnp.where(jnp.isfinite(guard).all(), inverse + 0 * jnp.nan_to_num(guard), 0)
-    return root, -jnp.matmul(inverse, tangents[2], precision="highest")
+    # F(x, p) = 0 gives dx = −(∂F/∂x)⁻¹ (∂F/∂p) dp.
+    _, _, residual_change = tangents
+    return root, -jnp.matmul(inverse, residual_change, precision="highest")

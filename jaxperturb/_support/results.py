@@ -2,23 +2,25 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .arrays import concrete
+from .types import ArrayLike
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Axis = Mapping[str, Any]
+Axis = Mapping[str, ArrayLike]
 """The label columns of one axis of a table, all of the same length."""
 
 
-def _describe(value: Any) -> str:
-    if eqx.is_array(value):
+def _describe(value: object) -> str:
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
         host = concrete(value) if value.ndim == 0 else None
         if host is not None:
             return f"{host.item():.6g}" if host.dtype.kind == "f" else str(host.item())
@@ -51,7 +53,7 @@ class Labels(eqx.Module):
     dates: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def rows(self) -> Axis:
-        axis: dict[str, Any] = {}
+        axis: dict[str, ArrayLike] = {}
         if self.replicate is not None:
             axis["replicate"] = np.asarray(self.replicate_names, object)[np.asarray(self.replicate)]
         axis["time"] = self.ts
@@ -87,7 +89,7 @@ class SeriesResult(Result):
         return self.labels.species
 
 
-def tidy(axes: Sequence[Axis], columns: Mapping[str, Any]) -> "pd.DataFrame":
+def tidy(axes: Sequence[Axis], columns: Mapping[str, ArrayLike]) -> "pd.DataFrame":
     """One row per combination of the axes. A column may leave out trailing axes."""
     import pandas as pd
 
@@ -114,6 +116,6 @@ def tidy(axes: Sequence[Axis], columns: Mapping[str, Any]) -> "pd.DataFrame":
     return pd.DataFrame(table)
 
 
-def wide(axes: Sequence[Axis], names: Sequence[str], values: Any) -> "pd.DataFrame":
+def wide(axes: Sequence[Axis], names: Sequence[str], values: ArrayLike) -> "pd.DataFrame":
     """Like `tidy`, with a named column for each entry of the last axis of `values`."""
     return tidy(axes, dict(zip(names, np.moveaxis(np.asarray(values), -1, 0), strict=True)))

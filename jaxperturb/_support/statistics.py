@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 class Significance(Result):
     """The outcome of a statistical test.
 
+    In a randomisation test, p = (1 + draws at least as extreme)/(1 + draws).
+
     Attributes:
         statistic: The observed value of the test's statistic.
         p_value: The chance of one at least as extreme under the null hypothesis.
@@ -35,6 +37,7 @@ class Significance(Result):
 
 def upper_tail(statistic: Array, null: Array) -> Array:
     """A randomisation p-value. Counting the observation itself keeps it above zero."""
+    # A draw that ties with the observation may differ from it by rounding.
     slack = 100 * jnp.finfo(null.dtype).eps * jnp.abs(statistic)
     as_extreme = cast_float(null >= statistic - slack).sum()
     return nan_unless(
@@ -60,9 +63,8 @@ def pearson(a: Array, b: Array, keep: Array | None = None) -> Array:
 
     def centred(values: Array) -> Array:
         values = jnp.where(keep, values, 0)
-        mean = values.sum(-1, keepdims=True) / jnp.maximum(
-            cast_float(keep).sum(-1, keepdims=True), 1
-        )
+        count = jnp.maximum(cast_float(keep).sum(-1, keepdims=True), 1)
+        mean = values.sum(-1, keepdims=True) / count
         return jnp.where(keep, values - mean, 0)
 
     a, b = centred(a), centred(b)

@@ -1,7 +1,7 @@
 """How much each parameter matters for any metric."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +9,14 @@ from jaxtyping import Array
 
 from .._support.arrays import as_float, nan_unless
 from .._support.results import Result
+from .._support.types import ArrayLike
 from ..models.naming import continuous_names, parameter_named, with_parameters
 from .jacobian import jacobian_and_aux
 
 if TYPE_CHECKING:
     import pandas as pd
+
+M = TypeVar("M")
 
 
 class Elasticities(Result):
@@ -61,19 +64,29 @@ class Elasticities(Result):
 
 
 def elasticities(
-    metric: Callable[[Any], Any], model: Any, *, parameters: Sequence[str] | None = None
+    metric: Callable[[M], ArrayLike], model: M, *, parameters: Sequence[str] | None = None
 ) -> Elasticities:
     """Differentiate `metric(model)`, a number or an array, by all parameters at once.
+
+        elasticity = (p/y) ∂y/∂p, for the metric y and each parameter p
 
     Args:
         metric: A JAX function of the model.
         model: The model, at the parameter values of interest.
         parameters: The names of those to include; by default all.
+
+    Examples:
+        A logistic population's equilibrium is −r/A.
+
+        >>> logistic = jp.models.LotkaVolterra(r=[2.0], A=[[-0.5]])
+        >>> result = jp.elasticities(lambda model: jp.equilibrium(model, [3.0]).state[0], logistic)
+        >>> {name: round(result.elasticity[name].item(), 6) for name in ("r", "A")}
+        {'r': 1.0, 'A': -1.0}
     """
     names = continuous_names(model, parameters)
     values = {name: as_float(parameter_named(model, name), name) for name in names}
 
-    def evaluate(values: dict) -> tuple[Array, Array]:
+    def evaluate(values: dict[str, Array]) -> tuple[Array, Array]:
         value = as_float(metric(with_parameters(model, values)), "the metric")
         return value, value
 
@@ -85,4 +98,4 @@ def elasticities(
         elasticity[name] = nan_unless(
             base != 0, gradient[name] * parameter / jnp.where(base != 0, base, 1)
         )
-    return Elasticities(value, gradient, elasticity)
+    return Elasticities(value=value, gradient=gradient, elasticity=elasticity)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax.random as jr
 import numpy as np
@@ -12,11 +12,17 @@ from jaxtyping import PRNGKeyArray
 
 from .._support import checks
 from .._support.arrays import is_traced
+from .._support.types import ArrayLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+GridLike: TypeAlias = "Mapping[str, ArrayLike] | pd.DataFrame"
 
 POINT = "point"
 
 
-class Points(dict[str, Any]):
+class Points(dict[str, ArrayLike]):
     """Listed points for `sweep`: entry i of every value goes together, rather than all with all.
 
     Write `jp.Points(K=[1, 2], r=[5, 6])`. A pandas DataFrame is taken the same way.
@@ -26,7 +32,15 @@ class Points(dict[str, Any]):
 def random_points(
     bounds: Mapping[str, tuple[float, float]], count: int, *, key: PRNGKeyArray
 ) -> Points:
-    """`count` points drawn uniformly between each parameter's (low, high)."""
+    """`count` points drawn uniformly between each parameter's (low, high), for `sweep`.
+
+        value = low + u · (high − low), with an independent u in [0, 1) for each
+
+    Args:
+        bounds: Each parameter's (low, high).
+        count: The number of points.
+        key: A `jax.random.key`.
+    """
     shares = np.asarray(jr.uniform(key, (checks.count(count, "count"), len(bounds))))
     limits = np.array([checks.interval(bounds[name], f"the bounds of {name}") for name in bounds])
     return Points(
@@ -42,7 +56,7 @@ class Grid:
     listed: bool
 
     @classmethod
-    def of(cls, grid: Any) -> "Grid":
+    def of(cls, grid: GridLike) -> "Grid":
         listed = isinstance(grid, Points) or hasattr(grid, "columns")
         if not (listed or isinstance(grid, Mapping)) or not len(grid.keys()):
             raise ValueError('grid must map parameter names to values, such as {"K": [1.0, 2.0]}')
@@ -50,7 +64,7 @@ class Grid:
             raise ValueError(
                 "sweep runs outside jit, grad and vmap; for gradients pass gradient=True"
             )
-        values = {str(name): np.array(grid[name]) for name in grid}
+        values = {str(name): np.array(column) for name, column in grid.items()}
         for name, column in values.items():
             if column.dtype.kind not in "fiub" or not column.ndim or not column.size:
                 raise ValueError(
@@ -99,5 +113,5 @@ class Grid:
         return xr.Dataset(variables, coordinates)
 
 
-def extra_axes(name: str, rows: Any) -> list[str]:
+def extra_axes(name: str, rows: np.ndarray) -> list[str]:
     return [f"{name}_dim_{axis}" for axis in range(len(rows.shape) - 1)]

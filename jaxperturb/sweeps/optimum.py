@@ -1,7 +1,7 @@
 """Parameter values that minimise a metric, or at which it crosses zero."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Optimum(Result):
-    """A local minimum.
+    """A local minimum, as `minimize` returns it.
 
     Attributes:
         parameters: The best values found, by name.
@@ -46,7 +46,7 @@ class Optimum(Result):
 
 
 class Threshold(Result):
-    """Where a function crosses zero.
+    """Where a function crosses zero, as `find_threshold` returns it.
 
     Attributes:
         value: The parameter value.
@@ -61,7 +61,7 @@ class Threshold(Result):
         return tidy([], {"value": self.value, "ok": self.ok})
 
 
-def _scalar(value: Any) -> Array:
+def _scalar(value: ArrayLike) -> Array:
     value = as_float(value, "the result of fn")
     if value.ndim:
         raise ValueError(f"fn must return one number, got shape {value.shape}")
@@ -69,7 +69,7 @@ def _scalar(value: Any) -> Array:
 
 
 def minimize(
-    fn: Callable[..., Any],
+    fn: Callable[..., ArrayLike],
     bounds: Mapping[str, tuple[ArrayLike, ArrayLike]],
     *,
     start: Mapping[str, ArrayLike] | None = None,
@@ -77,11 +77,24 @@ def minimize(
 ) -> Optimum:
     """Find a local minimum of `fn` within bounds, by Optax's L-BFGS. It steps back from any NaN.
 
+    The search runs over angles u, with each parameter p = low + (high − low) sin²u, so it can
+    reach a bound but never pass it.
+
     Args:
         fn: A JAX function that takes the parameters as keywords and returns one number.
         bounds: Each parameter's (low, high); arrays for a parameter that is an array.
         start: Where to begin; by default midway between the bounds.
         max_steps: The most evaluations of `fn` and its gradient.
+
+    Raises:
+        SolveError: If `fn` or its gradient is not finite at the start, in a plain call.
+
+    Examples:
+        A logistic stock with r = K = 1, fished with effort E, yields E(1 − E): most at E = 1/2.
+
+        >>> best = jp.minimize(lambda effort: -effort * (1 - effort), {"effort": (0.0, 0.8)})
+        >>> round(float(best.parameters["effort"]), 4), round(float(best.value), 4)
+        (0.5, -0.25)
     """
     lows, highs, starts = {}, {}, {}
     for name in start or {}:
@@ -113,18 +126,35 @@ def minimize(
     if concrete(path.converged) is not None and not path.converged:
         warn(f"the search did not converge in {max_steps} steps; raise max_steps")
     return Optimum(
-        unravel(bounded(path.best, low, high)), path.value, solved(path.converged), path.values
+        parameters=unravel(bounded(path.best, low, high)),
+        value=path.value,
+        ok=solved(path.converged),
+        history=path.values,
     )
 
 
-def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) -> Threshold:
+def find_threshold(fn: Callable[[Array], ArrayLike], low: ArrayLike, high: ArrayLike) -> Threshold:
     """Find where `fn` changes sign between `low` and `high`, by bisection.
 
-    For a Hopf point, let `fn` return an equilibrium's resilience. The result is differentiable
-    with respect to whatever else `fn` depends on.
+        fn(x) = 0, and dx/dp = −(∂fn/∂p)/(∂fn/∂x) for anything else p that `fn` depends on
+
+    For a Hopf point, let `fn` return an equilibrium's resilience.
+
+    Args:
+        fn: A JAX function of one number that returns one number.
+        low: The lower end of the range to search.
+        high: The upper end, where `fn` has the other sign.
 
     Raises:
         SolveError: If there is no sign change in a plain call. Under `jit` or `vmap`, see `.ok`.
+
+    Examples:
+        The carrying capacity at which the Rosenzweig-MacArthur model begins to cycle:
+
+        >>> def resilience(K):
+        ...     return jp.equilibrium(jp.models.RosenzweigMacArthur(K=K), [0.3, 4.0]).resilience
+        >>> round(float(jp.find_threshold(resilience, 1.0, 2.0).value), 4)
+        1.5634
     """
     low, high = checks.array(low, "low", []), checks.array(high, "high", [])
     checks.in_range(high - low, "high - low", strict=True)
@@ -151,8 +181,9 @@ def find_threshold(fn: Callable[[Array], Any], low: ArrayLike, high: ArrayLike) 
         max_steps=int(-np.log2(tolerance)) + 2,
         throw=False,
     )
+    # Bisection also closes in on the edge of a region of NaN, so look at both sides.
     around = jnp.clip(jax.lax.stop_gradient(search.value) + jnp.array([-4, 4]) * tolerance, 0, 1)
     ok = bracketed & jnp.isfinite(rising(around[0], None) + rising(around[1], None))
     if concrete(ok) is not None and not ok:
         raise SolveError("fn returned NaN between low and high; narrow the range")
-    return Threshold(nan_unless(solved(ok), low + search.value * (high - low)), ok)
+    return Threshold(value=nan_unless(solved(ok), low + search.value * (high - low)), ok=ok)

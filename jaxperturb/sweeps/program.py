@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -72,7 +72,7 @@ class _Computation:
     """Equal ones give equal results, so they can share a compiled program."""
 
     point: Traced = dataclasses.field(compare=False)
-    identity: tuple
+    identity: tuple[Hashable, ...]
 
 
 @functools.lru_cache(4)

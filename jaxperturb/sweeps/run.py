@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -16,12 +16,15 @@ from .._support import checks
 from .._support.errors import warn
 from .._support.keys import key_to_words
 from .cluster import run_on_cluster
-from .grids import POINT, Grid
+from .grids import POINT, Grid, GridLike
 from .layout import store_path
 from .point import PointFunction, gradient_name
 from .program import Chunk, Program, Rows
 from .resuming import check_same_function
 from .store import Store, blank
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # Enough chunks to show progress and to resume from, none so large that it falls out of cache.
 _WANTED_CHUNKS, _SMALLEST_CHUNK, _LARGEST_CPU_CHUNK = 32, 128, 8192
@@ -76,12 +79,12 @@ def _report(results: dict[str, np.ndarray], varied: tuple[str, ...]) -> None:
 
 def sweep(
     fn: PointFunction,
-    grid: Any,
+    grid: GridLike,
     *,
     key: PRNGKeyArray | None = None,
     gradient: bool | str | Sequence[str] = False,
-    store: str | os.PathLike | None = None,
-    client: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
     memory_mb: float = 512,
     chunk_size: int | None = None,
     progress: bool | None = None,
@@ -105,46 +108,62 @@ def sweep(
 
     Returns:
         One variable per output and the mask `ok`, over one axis per parameter, or over `point`.
+
+    Examples:
+        The greatest sustainable yield of a logistic stock is rK/4.
+
+        >>> grid = {"r": [1.0, 2.0], "K": [4.0, 8.0]}
+        >>> result = jp.sweep(lambda r, K: {"catch": r * K / 4}, grid, gradient="K", progress=False)
+        >>> result["catch"].values
+        array([[1., 2.],
+               [2., 4.]])
+        >>> float(result["d_catch_d_K"].sel(r=2.0, K=8.0))
+        0.5
     """
-    grid = Grid.of(grid)
+    points = Grid.of(grid)
     checks.in_range(memory_mb, "memory_mb", strict=True)
     path = None if store is None else store_path(store)
-    varied, seed = _varied(gradient, grid), None if key is None else np.asarray(key_to_words(key))
-    program = Program(fn, {name: values[0] for name, values in grid.values.items()}, varied, seed)
-    if clash := set(program.outputs) & {*grid.values, POINT, "grid", "chunk_checksum"}:
+    varied, seed = _varied(gradient, points), None if key is None else np.asarray(key_to_words(key))
+    program = Program(fn, {name: values[0] for name, values in points.values.items()}, varied, seed)
+    if clash := set(program.outputs) & {*points.values, POINT, "grid", "chunk_checksum"}:
         raise ValueError(f"the output {clash.pop()!r} needs another name; that one is taken")
     size = (
-        _chunk_size(grid.size, program, memory_mb)
+        _chunk_size(points.size, program, memory_mb)
         if chunk_size is None
-        else min(checks.count(chunk_size, "chunk_size"), grid.size)
+        else min(checks.count(chunk_size, "chunk_size"), points.size)
     )
-    results = _blank_results(grid, program)
+    results = _blank_results(points, program)
 
     def rows(number: int) -> np.ndarray:
-        return np.arange(number * size, min((number + 1) * size, grid.size))
+        return np.arange(number * size, min((number + 1) * size, points.size))
 
     def chunk(number: int) -> Chunk:
-        return Chunk(number, grid.at(rows(number)), rows(number))
+        return Chunk(number=number, points=points.at(rows(number)), places=rows(number))
 
     def run(chunks: Iterable[Chunk]) -> Iterator[tuple[int, Rows]]:
         if client is None:
             return program.run(chunks, size)
         return run_on_cluster(client, program, chunks, size)
 
-    saved, todo = None, range(math.ceil(grid.size / size))
+    saved, todo = None, range(math.ceil(points.size / size))
     if path is not None:
         saved = Store.open_or_create(
-            path, grid, program.outputs, chunk_size=size, seed=seed, fingerprint=program.fingerprint
+            path,
+            points,
+            program.outputs,
+            chunk_size=size,
+            seed=seed,
+            fingerprint=program.fingerprint,
         )
         size, todo = saved.chunk_size, saved.load_into(results)
         sample = None
-        if kept := sorted(set(range(math.ceil(grid.size / size))) - set(todo)):
+        if kept := sorted(set(range(math.ceil(points.size / size))) - set(todo)):
             middle = chunk(kept[len(kept) // 2])
             sample = middle, {name: values[middle.places] for name, values in results.items()}
         check_same_function(saved, program, sample, run)
     shown = sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
-    done = grid.size - sum(len(rows(number)) for number in todo)
-    with tqdm(total=grid.size, initial=done, unit="point", disable=not shown) as bar:
+    done = points.size - sum(len(rows(number)) for number in todo)
+    with tqdm(total=points.size, initial=done, unit="point", disable=not shown) as bar:
         for number, outputs in run(map(chunk, todo)):
             if saved is not None:
                 saved.write(number, outputs)
@@ -152,4 +171,4 @@ def sweep(
                 results[name][rows(number)] = values
             bar.update(len(rows(number)))
     _report(results, varied)
-    return grid.dataset(results)
+    return points.dataset(results)

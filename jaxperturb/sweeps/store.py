@@ -6,7 +6,7 @@ import importlib.metadata
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, NotRequired, Self, TypedDict, cast
 
 import jax
 import numpy as np
@@ -18,11 +18,27 @@ from .._support.errors import DataError, warn
 from .grids import POINT, Grid, extra_axes
 from .layout import created_at_once, is_vacant, portable_names, store_path
 
+if TYPE_CHECKING:
+    from zarr.core.common import JSON
+
 FORMAT_VERSION = 2
 _CHECKSUMS = "chunk_checksum"
 
-Facts = dict[str, Any]
-"""The JSON record that describes a store."""
+
+class Facts(TypedDict):
+    """The JSON record that describes a store."""
+
+    format_version: int
+    seed: list[int] | None
+    function: str
+    parameters: list[str]
+    listed: bool
+    grid_checksum: int
+    # Each output's [shape, dtype].
+    outputs: dict[str, list[list[int] | str]]
+    folders: NotRequired[dict[str, dict[str, str]]]
+    software: str
+    chunk_size: int
 
 
 @functools.cache
@@ -67,7 +83,7 @@ class Store:
         self.path = path
         try:
             group = zarr.open_group(path, mode=mode)
-            self.facts: Facts = group.attrs["jaxperturb"]  # type: ignore
+            self.facts = cast(Facts, group.attrs["jaxperturb"])
             newer = self.facts["format_version"] > FORMAT_VERSION
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise DataError(
@@ -109,7 +125,7 @@ class Store:
         fingerprint: str,
     ) -> Self:
         """Refuses a store of another grid, key or outputs. The caller checks the function."""
-        facts = {
+        facts: Facts = {
             "format_version": FORMAT_VERSION,
             "seed": None if seed is None else seed.tolist(),
             "function": fingerprint,
@@ -194,8 +210,10 @@ class Store:
 
 def _create(folder: Path, grid: Grid, facts: Facts) -> None:
     size, folders = facts["chunk_size"], _folders(facts)
-    group = zarr.open_group(folder, mode="w", zarr_format=3, attributes={"jaxperturb": facts})
+    attributes = cast("dict[str, JSON]", {"jaxperturb": facts})
+    group = zarr.open_group(folder, mode="w", zarr_format=3, attributes=attributes)
     for name, (shape, dtype) in facts["outputs"].items():
+        assert isinstance(shape, list) and isinstance(dtype, str)
         group.create_array(
             folders["outputs"][name],
             shape=(grid.size, *shape),
@@ -220,8 +238,15 @@ def _create(folder: Path, grid: Grid, facts: Facts) -> None:
         )
 
 
-def open_sweep(store: str | os.PathLike) -> xr.Dataset:
-    """Read a sweep's store, finished or not. Points that are missing are NaN, with `ok` false."""
+def open_sweep(store: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a sweep's store, finished or not. Points that are missing are NaN, with `ok` false.
+
+    Args:
+        store: The folder that was given to `sweep`.
+
+    Raises:
+        DataError: If it is not a readable store, or has a newer format.
+    """
     opened = Store(store_path(store), "r")
     results = {name: blank(array.shape, array.dtype) for name, array in opened.arrays.items()}
     if missing := opened.load_into(results):
