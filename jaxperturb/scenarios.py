@@ -1,8 +1,7 @@
 """Ready-made models with starting states, as used in the source papers."""
 
 import difflib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float
 from . import models
 from ._support.arrays import as_float
 from ._support.results import Result
-from .models.base import species_of
+from .models.base import Flow, Map, species_of
 
 __all__ = ["Scenario", "get", "names"]
 
@@ -28,13 +27,17 @@ class Scenario(Result):
     """
 
     name: str = eqx.field(static=True)
-    model: Any
+    model: Flow | Map
     x0: Float[Array, " S"]
     species: tuple[str, ...] = eqx.field(static=True)
     recurrence_time: float | None = eqx.field(static=True)
 
 
-def _resource_consumer_equilibrium() -> tuple[Any, Any, None]:
+# The model, its starting state and its recurrence time.
+_Parts = tuple[Flow | Map, Sequence[float | Array] | np.ndarray, float | None]
+
+
+def _resource_consumer_equilibrium() -> _Parts:
     m = models.RosenzweigMacArthur()
     resource = m.b * m.d / (m.e * m.a - m.d)
     return m, [resource, m.r * (1 - resource / m.K) * (m.b + resource) / m.a], None
@@ -52,12 +55,12 @@ def _vano() -> models.LotkaVolterra:
     return models.LotkaVolterra(r, -r[:, None] * np.array(competition))
 
 
-def _at_ones(A: list[list[float]]) -> tuple[Any, Any, None]:
+def _at_ones(A: list[list[float]]) -> _Parts:
     return models.LotkaVolterra(-np.sum(A, axis=1), A), np.ones(len(A)), None
 
 
 # Built on request, because importing must create no array.
-_BUILDERS: dict[str, Callable[[], tuple[Any, Any, float | None]]] = {
+_BUILDERS: dict[str, Callable[[], _Parts]] = {
     "rosenzweig_macarthur_equilibrium": _resource_consumer_equilibrium,
     "rosenzweig_macarthur_forced": lambda: (
         models.RosenzweigMacArthur(K=models.Periodic(1.0, 0.5, 10.0)),
@@ -111,9 +114,22 @@ def names() -> tuple[str, ...]:
 
 
 def get(name: str) -> Scenario:
-    """The scenario of this name."""
+    """A model and its starting state, from one of the source papers.
+
+    Those are Medeiros, Neubert, Sosik and Munch; Medeiros et al. (2023); and Medeiros and
+    Saavedra (2023). Each model's class gives its equations.
+
+    Args:
+        name: One of `names()`.
+    """
     if name not in _BUILDERS:
         close = difflib.get_close_matches(str(name), _BUILDERS, cutoff=0.5) or names()
         raise ValueError(f"there is no scenario named {name!r}; try {', '.join(close)}")
     model, x0, recurrence_time = _BUILDERS[name]()
-    return Scenario(name, model, as_float(x0), species_of(model, len(x0)), recurrence_time)
+    return Scenario(
+        name=name,
+        model=model,
+        x0=as_float(x0),
+        species=species_of(model, len(x0)),
+        recurrence_time=recurrence_time,
+    )

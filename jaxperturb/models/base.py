@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
@@ -11,43 +11,65 @@ from jaxtyping import Array, ArrayLike, Float
 from .._support import checks
 from .forcing import at_time
 
+Equations = TypeVar("Equations", bound=Callable[["Model", ArrayLike, Array], Array])
 
-def _with_current_parameters(call: Callable) -> Callable:
+
+def _with_current_parameters(call: Equations) -> Equations:
     @functools.wraps(call)
-    def wrapped(self: Any, t: ArrayLike, x: Array) -> Array:
+    def wrapped(self: "Model", t: ArrayLike, x: Array) -> Array:
         return call(at_time(self, t), t, x)
 
-    return wrapped
+    return cast(Equations, wrapped)
 
 
 class Model(eqx.Module):
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         call = cls.__dict__.get("__call__")
         if call is not None and not getattr(call, "__isabstractmethod__", False):
             cls.__call__ = _with_current_parameters(call)
 
     @abc.abstractmethod
-    def __call__(self, t: Any, x: Float[Array, " S"]) -> Float[Array, " S"]:
+    def __call__(self, t: ArrayLike, x: Float[Array, " S"]) -> Float[Array, " S"]:
         """The dynamics at time `t`, written for one state."""
 
 
 class Flow(Model):
-    """A continuous-time model: `__call__(t, x)` returns dx/dt for one state of shape (S,).
+    """A continuous-time model: `__call__(t, x)` returns dx/dt = f(t, x) for one state, (S,).
 
     Declare parameters as fields. Plain floats are differentiable and sweepable, and any field can
     hold a `jp.models.Forcing`. An optional class attribute `species` names the state's entries.
+
+    Examples:
+        Logistic growth from 1/2 reaches 1/(1 + exp(−r·t)).
+
+        >>> class Logistic(jp.Flow):
+        ...     r: float
+        ...     def __call__(self, t, x):
+        ...         return self.r * x * (1 - x)
+        >>> print(jp.simulate(Logistic(r=1.0), [0.5], [0, 1]).states[-1].round(3))
+        [0.731]
     """
 
 
 class Map(Model):
-    """A discrete-time model: `__call__(t, x)` returns the state at time t + 1.
+    """A discrete-time model: `__call__(t, x)` returns x(t + 1) = f(t, x) for one state, (S,).
 
     Parameters and names work as for a `Flow`.
+
+    Examples:
+        Here 1/x − 1 halves in every step.
+
+        >>> class Saturating(jp.Map):
+        ...     r: float
+        ...     def __call__(self, t, x):
+        ...         return self.r * x / (1 + x)
+        >>> print(jp.simulate(Saturating(r=2.0), [0.2], [0, 1, 2]).states[:, 0].round(3))
+        [0.2   0.333 0.5  ]
     """
 
 
-def check_model(model: Any, kind: type[Model] = Model) -> None:
+def check_model(model: object, kind: type[Model] = Model) -> None:
     if not isinstance(model, kind):
         wanted = "jp.Flow or jp.Map" if kind is Model else f"jp.{kind.__name__}"
         raise TypeError(f"model must be an instance of a {wanted} subclass, got {model!r:.80}")

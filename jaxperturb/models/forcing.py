@@ -3,28 +3,17 @@
 import abc
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support import checks
+from .._support import checks, types
 from .._support.arrays import as_float
 
-
-def as_parameter(value: Any) -> Any:
-    """Numbers become floats, sequences arrays, and functions of time a `Forcing`."""
-    if isinstance(value, Forcing):
-        return value
-    if callable(value):
-        return TimeFunction(value)
-    return float(value) if isinstance(value, numbers.Real) else as_float(value, "a parameter")
-
-
-def parameter(**options: Any) -> Any:
-    return eqx.field(converter=as_parameter, **options)
+Tree = TypeVar("Tree")
 
 
 class Forcing(eqx.Module):
@@ -39,13 +28,54 @@ class Forcing(eqx.Module):
         """The value at time `t`."""
 
 
-class Periodic(Forcing):
-    """mean + amplitude · sin(2π t / period + phase)."""
+FunctionOfTime = Callable[[Array], types.ArrayLike]
+ParameterLike = types.ArrayLike | Forcing | FunctionOfTime
+"""What a parameter can be set to."""
+ParameterValue = float | Array | Forcing
+"""How it is stored."""
 
-    mean: Any = parameter()
-    amplitude: Any = parameter()
-    period: Any = parameter()
-    phase: Any = parameter(default=0.0)
+if TYPE_CHECKING:
+
+    class Parameter:
+        """A field that takes any `ParameterLike`, and that equations read as its current value."""
+
+        def __get__(self, instance: object, owner: type | None = None) -> Array: ...
+        def __set__(self, instance: object, value: ParameterLike) -> None: ...
+
+else:
+    Parameter = ParameterValue
+
+
+def as_parameter(value: ParameterLike) -> ParameterValue:
+    """Numbers become floats, sequences arrays, and functions of time a `Forcing`."""
+    if isinstance(value, Forcing):
+        return value
+    if callable(value):
+        return TimeFunction(value)
+    return float(value) if isinstance(value, numbers.Real) else as_float(value, "a parameter")
+
+
+def parameter(default: float | None = None) -> Parameter:
+    """Declare a field that `as_parameter` converts; without a default it is required."""
+    if default is None:
+        return cast(Parameter, eqx.field(converter=as_parameter))
+    return cast(Parameter, eqx.field(converter=as_parameter, default=default))
+
+
+class Periodic(Forcing):
+    """A seasonal parameter: p(t) = mean + amplitude · sin(2π t / period + phase).
+
+    Attributes:
+        mean: The value that it swings around.
+        amplitude: How far it swings to either side.
+        period: The time of one cycle.
+        phase: The angle at t = 0, in radians.
+    """
+
+    mean: Parameter = parameter()
+    amplitude: Parameter = parameter()
+    period: Parameter = parameter()
+    phase: Parameter = parameter(default=0.0)
 
     def __check_init__(self) -> None:
         checks.in_range(self.period, "period", strict=True)
@@ -55,10 +85,15 @@ class Periodic(Forcing):
 
 
 class Trend(Forcing):
-    """start + slope · t."""
+    """A parameter that drifts: p(t) = start + slope · t.
 
-    start: Any = parameter()
-    slope: Any = parameter()
+    Attributes:
+        start: The value at t = 0.
+        slope: The change per unit time.
+    """
+
+    start: Parameter = parameter()
+    slope: Parameter = parameter()
 
     def __call__(self, t: ArrayLike) -> Array:
         return jnp.asarray(self.start + self.slope * t)
@@ -66,6 +101,8 @@ class Trend(Forcing):
 
 class Interpolated(Forcing):
     """Straight lines through a table, holding the first and last values outside it.
+
+    Between neighbouring times, p(t) = pₖ + (pₖ₊₁ − pₖ)(t − tₖ)/(tₖ₊₁ − tₖ).
 
     Args:
         ts: Increasing times, (T,).
@@ -87,26 +124,30 @@ class Interpolated(Forcing):
 
 
 class TimeFunction(Forcing):
-    """Any JAX function of time. The built-in models wrap plain functions in it for you."""
+    """Any JAX function of time. The built-in models wrap plain functions in it for you.
 
-    function: Callable[[Any], Any]
+    Attributes:
+        function: Maps a time to the parameter's value, p(t) = function(t).
+    """
+
+    function: FunctionOfTime
 
     def __call__(self, t: ArrayLike) -> Array:
-        return jnp.asarray(self.function(t))
+        return jnp.asarray(self.function(cast(Array, t)))
 
 
-def _is_forcing(node: Any) -> bool:
+def _is_forcing(node: object) -> bool:
     return isinstance(node, Forcing)
 
 
-def is_forced(model: Any) -> bool:
+def is_forced(model: object) -> bool:
     return any(map(_is_forcing, jax.tree.leaves(model, is_leaf=_is_forcing)))
 
 
-def at_time(model: Any, t: ArrayLike) -> Any:
+def at_time(model: Tree, t: ArrayLike) -> Tree:
     """The model with every forced parameter replaced by its value at `t`."""
 
-    def current(node: Any) -> Any:
+    def current(node: Tree) -> Tree | Array:
         if not _is_forcing(node):
             return node
         # A forcing's own parameters may be forced too.

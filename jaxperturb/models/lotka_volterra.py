@@ -1,22 +1,26 @@
 """The generalised Lotka-Volterra model."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._support import checks
 from .base import Flow
-from .forcing import at_time, parameter
+from .forcing import Parameter, at_time, parameter
 
 
-def _optional_names(names: Any) -> tuple[str, ...] | None:
+def _optional_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
     return None if names is None else tuple(map(str, names))
 
 
 class LotkaVolterra(Flow):
-    """dx/dt = x · (r + A x). Competition and self-regulation are negative entries of A.
+    """The generalised Lotka-Volterra model, for any number of species.
+
+        dxᵢ/dt = xᵢ·(rᵢ + Σⱼ Aᵢⱼ·xⱼ)
+
+    Competition and self-regulation are negative entries of A.
 
     Attributes:
         r: Intrinsic growth rates, (S,).
@@ -24,9 +28,11 @@ class LotkaVolterra(Flow):
         species: Optional names.
     """
 
-    r: Any = parameter()
-    A: Any = parameter()
-    species: Any = eqx.field(static=True, default=None, converter=_optional_names)
+    r: Parameter = parameter()
+    A: Parameter = parameter()
+    species: tuple[str, ...] | None = eqx.field(
+        static=True, default=None, converter=_optional_names
+    )
 
     def __check_init__(self) -> None:
         r, A = at_time((self.r, self.A), 0.0)
@@ -34,7 +40,7 @@ class LotkaVolterra(Flow):
         checks.array(A, "A", [size, size])
         checks.names(self.species, size)
 
-    def __call__(self, t: Any, x: Float[Array, " S"]) -> Float[Array, " S"]:
+    def __call__(self, t: ArrayLike, x: Float[Array, " S"]) -> Float[Array, " S"]:
         if jnp.shape(x) != self.r.shape:
             raise ValueError(
                 f"this model has {len(self.r)} species, but the state has shape {jnp.shape(x)}"

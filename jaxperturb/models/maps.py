@@ -1,16 +1,21 @@
 """Models in discrete time."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .base import Map
-from .forcing import parameter
+from .forcing import Parameter, parameter
 
 
 class CrowleyMartin(Map):
-    """A predator and its prey with mutual interference (Zhang et al. 2018); a 5-cycle by default.
+    """A prey N and a predator P with mutual interference (Zhang et al. 2018).
+
+        N(t+1) = N + scale·N·[a − N − b·P/((1 + α·N)(1 + β·P))]
+        P(t+1) = P + scale·P·[d·N/((1 + α·N)(1 + β·P)) − c]
+
+    The defaults give a 5-cycle.
 
     Attributes:
         scale: The time scale of one step.
@@ -18,20 +23,20 @@ class CrowleyMartin(Map):
         b: The attack rate.
         c: The predator's mortality.
         d: The predator's gain.
-        alpha: Interference among prey.
-        beta: Interference among predators.
+        alpha: α, interference among prey.
+        beta: β, interference among predators.
     """
 
     species: ClassVar = ("prey", "predator")
-    scale: Any = parameter(default=1.1)
-    a: Any = parameter(default=2.0)
-    b: Any = parameter(default=2.0)
-    c: Any = parameter(default=2.0)
-    d: Any = parameter(default=1.85)
-    alpha: Any = parameter(default=0.1)
-    beta: Any = parameter(default=0.1)
+    scale: Parameter = parameter(default=1.1)
+    a: Parameter = parameter(default=2.0)
+    b: Parameter = parameter(default=2.0)
+    c: Parameter = parameter(default=2.0)
+    d: Parameter = parameter(default=1.85)
+    alpha: Parameter = parameter(default=0.1)
+    beta: Parameter = parameter(default=0.1)
 
-    def __call__(self, t: Any, x: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    def __call__(self, t: ArrayLike, x: Float[Array, " 2"]) -> Float[Array, " 2"]:
         prey, predator = x
         interference = (1 + self.alpha * prey) * (1 + self.beta * predator)
         per_capita = [
@@ -44,6 +49,10 @@ class CrowleyMartin(Map):
 class LPA(Map):
     """Larvae, pupae and adults of flour beetles (Costantino et al. 1997), chaotic by default.
 
+        L(t+1) = b·A·exp(−c_el·L − c_ea·A)
+        P(t+1) = (1 − mu_l)·L
+        A(t+1) = P·exp(−c_pa·A) + (1 − mu_a)·A
+
     Attributes:
         b: Larval recruits per adult without cannibalism.
         c_el: Cannibalism of eggs by larvae.
@@ -54,14 +63,14 @@ class LPA(Map):
     """
 
     species: ClassVar = ("larvae", "pupae", "adults")
-    b: Any = parameter(default=6.598)
-    c_el: Any = parameter(default=0.01209)
-    c_ea: Any = parameter(default=0.01155)
-    c_pa: Any = parameter(default=0.35)
-    mu_l: Any = parameter(default=0.2055)
-    mu_a: Any = parameter(default=0.96)
+    b: Parameter = parameter(default=6.598)
+    c_el: Parameter = parameter(default=0.01209)
+    c_ea: Parameter = parameter(default=0.01155)
+    c_pa: Parameter = parameter(default=0.35)
+    mu_l: Parameter = parameter(default=0.2055)
+    mu_a: Parameter = parameter(default=0.96)
 
-    def __call__(self, t: Any, x: Float[Array, " 3"]) -> Float[Array, " 3"]:
+    def __call__(self, t: ArrayLike, x: Float[Array, " 3"]) -> Float[Array, " 3"]:
         larvae, pupae, adults = x
         return jnp.stack(
             [

@@ -2,19 +2,24 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
 
-from .forcing import as_parameter
+from .forcing import Forcing, ParameterLike, as_parameter
 
 M = TypeVar("M")
 
 
-def parameters(model: Any) -> dict[str, Any]:
-    """Every number and array in a model, by name. Nested ones have names like `"K.amplitude"`."""
+def parameters(model: eqx.Module) -> dict[str, ArrayLike]:
+    """Every number and array in a model, by name. Nested ones have names like `"K.amplitude"`.
+
+    Args:
+        model: A `Flow` or `Map`.
+    """
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(model)
@@ -22,7 +27,7 @@ def parameters(model: Any) -> dict[str, Any]:
     }
 
 
-def continuous_names(model: Any, chosen: Sequence[str] | None) -> list[str]:
+def continuous_names(model: eqx.Module, chosen: Sequence[str] | None) -> list[str]:
     """Those chosen, or else all floats and any whole numbers that were typed into a float field."""
     if chosen:
         return [chosen] if isinstance(chosen, str) else list(chosen)
@@ -39,7 +44,7 @@ def continuous_names(model: Any, chosen: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _child(node: Any, key: str) -> Any:
+def _child(node: PyTree, key: str) -> PyTree:
     if isinstance(node, Mapping):
         return node[key]
     if isinstance(node, list | tuple) and key.isdigit():
@@ -51,7 +56,7 @@ def _child(node: Any, key: str) -> Any:
     return getattr(node, key)
 
 
-def parameter_named(model: Any, name: str) -> Any:
+def parameter_named(model: PyTree, name: str) -> PyTree:
     node = model
     try:
         for key in name.split("."):
@@ -64,14 +69,22 @@ def parameter_named(model: Any, name: str) -> Any:
     return node
 
 
-def with_parameters(model: M, values: Mapping[str, Any] | None = None, /, **named: Any) -> M:
+def with_parameters(
+    model: M, values: Mapping[str, ParameterLike] | None = None, /, **named: ParameterLike
+) -> M:
     """A copy of a model with some parameters replaced: `with_parameters(model, K=1.8)`.
 
-    Pass a mapping for nested names such as `"K.amplitude"`. A single number fills a whole array.
+    A new value is a number, an array, a `Forcing` or a function of time. A single number fills a
+    whole array.
+
+    Args:
+        model: A `Flow` or `Map`.
+        values: New values by name, for nested names such as `"K.amplitude"`.
+        **named: New values as keywords.
     """
     for name, value in {**(values or {}), **named}.items():
         old, new = parameter_named(model, name), as_parameter(value)
-        if eqx.is_array(old) and old.ndim and eqx.is_array_like(new):
+        if eqx.is_array(old) and old.ndim and not isinstance(new, Forcing):
             if jnp.shape(new) not in ((), old.shape):
                 raise ValueError(f"{name} has shape {old.shape}, got {jnp.shape(new)}")
             new = jnp.broadcast_to(new, old.shape)
