@@ -1,19 +1,32 @@
 """A flexible community model: Lotka-Volterra plus smooth functional responses."""
 
 import itertools
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ...models.base import Flow
-from ...models.forcing import as_parameter
+from ...models.forcing import Forcing, as_parameter
 
 DEGREE = 4
 # Each further degree of a curve is expected to be this much smaller than the last.
 ROUGHNESS = 0.3
+# This small ridge keeps a species with few distinct values from getting huge coefficients.
+_RIDGE = 1e-9
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+
+
+class Layout(NamedTuple):
+    """For every weight, (S, F): its group, its prior spread within the group, and its kind."""
+
+    group: np.ndarray
+    spread: np.ndarray
+    kind: np.ndarray
 
 
 class Basis(eqx.Module):
@@ -43,15 +56,14 @@ class Basis(eqx.Module):
             curves.append(_orthonormal(np.column_stack([np.ones_like(x), x, block]), 2))
             shapes.append(_orthonormal(np.column_stack([np.ones_like(x), block]), 1))
         linear = np.column_stack([-1 / relative.std(0), 1 / relative.std(0)])
-        parts = (
-            typical,
-            linear,
-            np.array(curves),
-            np.array(shapes),
-            covariates.mean(0),
-            covariates.std(0),
+        return cls(
+            typical=jnp.asarray(typical),
+            linear=jnp.asarray(linear),
+            curves=jnp.asarray(np.array(curves)),
+            shapes=jnp.asarray(np.array(shapes)),
+            covariate_mean=jnp.asarray(covariates.mean(0)),
+            covariate_scale=jnp.asarray(covariates.std(0)),
         )
-        return cls(*map(jnp.asarray, parts))
 
     def growth(
         self, weights: Float[Array, "S F"], x: Array, covariates: Array
@@ -73,13 +85,12 @@ class Basis(eqx.Module):
                 drivers**2 - 1,
             ]
         )
+        from_shared = (weights[:, : len(shared)] * shared).sum(1)
+        # Σⱼ xⱼ·curve(xᵢ): these terms alone differ between the species i.
         losses = weights[:, len(shared) :].reshape(size, size, DEGREE)
-        return (weights[:, : len(shared)] * shared).sum(1) + (
-            losses * shapes[:, None] * relative[:, None]
-        ).sum((1, 2))
+        return from_shared + (losses * shapes[:, None] * relative[:, None]).sum((1, 2))
 
-    def layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For every weight, (S, F): its group, its prior spread within the group, and its kind."""
+    def layout(self) -> Layout:
         size, covariates = len(self.typical), len(self.covariate_mean)
         decay, rows, labels = ROUGHNESS ** np.arange(DEGREE), [], {}
         for i in range(size):
@@ -102,24 +113,29 @@ class Basis(eqx.Module):
                 ]
             )
         table = np.array(rows, object)
-        return table[..., 0].astype(int), table[..., 1].astype(float), table[..., 2].astype(str)
+        return Layout(
+            group=table[..., 0].astype(int),
+            spread=table[..., 1].astype(float),
+            kind=table[..., 2].astype(str),
+        )
 
 
-def _powers(relative: Any, xp: Any) -> Any:
+def _powers(relative: AnyArray, xp: ModuleType) -> AnyArray:
     saturating = (relative - 1) / (relative + 1)
     return xp.stack([saturating**k for k in range(1, DEGREE + 1)], -1)
 
 
 def _orthonormal(design: np.ndarray, skipped: int) -> np.ndarray:
     """Coefficients that make the later columns uncorrelated with the earlier, at unit spread."""
-    # The small ridge keeps a species with few distinct values from getting huge coefficients.
     gram = design.T @ design / len(design)
-    factor = np.linalg.cholesky(gram + 1e-9 * np.diag(np.diag(gram)))
+    factor = np.linalg.cholesky(gram + _RIDGE * np.diag(np.diag(gram)))
     return np.linalg.inv(factor).T[:, skipped:]
 
 
 class CommunityFlow(Flow):
     """The model that `LatentODE` learns when it is given none.
+
+    dxᵢ/dt = xᵢ · Σₖ weightsᵢₖ · φᵢₖ(x, covariates), with φ the terms of `Basis`.
 
     Attributes:
         weights: The coefficients of each species' per-capita growth.
@@ -129,9 +145,10 @@ class CommunityFlow(Flow):
     """
 
     weights: Float[Array, "S F"]
-    covariates: Any = eqx.field(converter=as_parameter)
+    covariates: float | Array | Forcing = eqx.field(converter=as_parameter)
     basis: Basis = eqx.field(repr=False)
     species: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, t: Any, x: Float[Array, " S"]) -> Float[Array, " S"]:
-        return x * self.basis.growth(self.weights, x, self.covariates)
+    def __call__(self, t: ArrayLike, x: Float[Array, " S"]) -> Float[Array, " S"]:
+        # In here a forcing has been replaced by its current value.
+        return x * self.basis.growth(self.weights, x, cast(Array, self.covariates))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,13 @@ from ..._support.arrays import as_float, float_dtype, floats_to_arrays
 from ..._support.fingerprints import fingerprint
 from ...models.base import Flow
 from ...models.naming import parameter_named, with_parameters
-from .community_flow import CommunityFlow
+from .community_flow import AnyArray, CommunityFlow
+
+# The first prior sd of a learned term, in units of its species' typical per-capita rate. The curves
+# start smallest, so the search starts near Lotka-Volterra.
+_CONSTANT_SCALE, _LINEAR_SCALE, _CURVE_SCALE = 3, 1, 0.2
+# The prior sd of a user's parameter: of its logarithm if it is a positive number.
+_PARAMETER_SCALE = 2.0
 
 
 class Prior(NamedTuple):
@@ -31,7 +37,7 @@ class Prior(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    model: Any
+    """A family of flows, with a vector of unknowns that picks one."""
 
     @abc.abstractmethod
     def at(self, unknowns: Array) -> Flow:
@@ -39,21 +45,27 @@ class Dynamics(eqx.Module):
 
 
 class Flexible(Dynamics):
+    """A `CommunityFlow`, whose weights at these flat `places` are the unknowns."""
+
+    model: CommunityFlow
     places: Array
 
     @classmethod
-    def of(cls, model: CommunityFlow, pace: np.ndarray) -> tuple["Flexible", Prior]:
-        """`pace` is each species' typical per-capita rate."""
+    def of(cls, model: CommunityFlow, typical_rate: np.ndarray) -> tuple["Flexible", Prior]:
+        """`typical_rate` is the usual size of each species' per-capita growth."""
         group, spread, kind = model.basis.layout()
         used = spread > 0
         scale, learned = np.ones(group.max() + 1), np.ones(group.max() + 1, bool)
         curved = np.zeros_like(learned)
         curved[group[used]] = ~np.isin(kind[used], ["constant", "linear"])
-        first_guess = np.select([kind == "constant", kind == "linear"], [3, 1], 0.2)
-        scale[group], learned[group] = first_guess * pace[:, None], kind != "constant"
-        return cls(model, jnp.asarray(np.flatnonzero(used))), Prior(
-            group[used], spread[used], scale, learned, curved
+        first_guess = np.select(
+            [kind == "constant", kind == "linear"], [_CONSTANT_SCALE, _LINEAR_SCALE], _CURVE_SCALE
         )
+        scale[group], learned[group] = first_guess * typical_rate[:, None], kind != "constant"
+        prior = Prior(
+            group=group[used], spread=spread[used], scale=scale, learned=learned, curved=curved
+        )
+        return cls(model=model, places=jnp.asarray(np.flatnonzero(used))), prior
 
     def _weights(self, unknowns: Array) -> Array:
         return (
@@ -68,6 +80,9 @@ class Flexible(Dynamics):
 
 
 class Mechanistic(Dynamics):
+    """A user's model, whose unknowns are the changes of the parameters with these `names`."""
+
+    model: Flow
     names: tuple[str, ...] = eqx.field(static=True)
     # Compiled programs are found by this too, so that an edit to what the model reads is seen.
     equations: str = eqx.field(static=True)
@@ -86,11 +101,11 @@ class Mechanistic(Dynamics):
     def of(cls, model: Flow, names: Sequence[str], size: int) -> tuple["Mechanistic", Prior]:
         count = sum(np.size(parameter_named(model, name)) for name in names)
         prior = Prior(
-            np.zeros(count, int),
-            np.ones(count),
-            np.array([2.0]),
-            np.array([False]),
-            np.array([False]),
+            group=np.zeros(count, int),
+            spread=np.ones(count),
+            scale=np.array([_PARAMETER_SCALE]),
+            learned=np.array([False]),
+            curved=np.array([False]),
         )
         return cls(model, names, size), prior
 
@@ -110,9 +125,15 @@ class Mechanistic(Dynamics):
 
 
 class Intervals(NamedTuple):
+    """The time from each row to the next, with the covariates at its two ends."""
+
     start: Float[Array, " N"]
     span: Float[Array, " N"]
     covariates: Float[Array, "N 2 C"]
+
+
+# The log state at the start of a step, that plus the stages so far, and the last stage's slope.
+_Stages = tuple[Array, Array, Array]
 
 
 def _advance(
@@ -122,7 +143,7 @@ def _advance(
     model, h = dynamics.at(unknowns), interval.span / substeps
     (before, after), nodes = interval.covariates, jnp.array([0, 0.5, 0.5, 1])
 
-    def stage(carry: Any, inputs: Any) -> tuple[Any, None]:
+    def stage(carry: _Stages, inputs: tuple[Array, Array, Array]) -> tuple[_Stages, None]:
         (logs, total, slope), (done, node, weight) = carry, inputs
         share, x = (done + node) / substeps, jnp.exp(logs + h * node * slope)
         if isinstance(model, CommunityFlow) and isinstance(dynamics, Flexible):
@@ -143,46 +164,53 @@ def _advance(
     )[0][0]
 
 
-class Steps(NamedTuple):
-    ends: Any
-    by_unknown: Any
-    by_state: Any
+class Steps(NamedTuple, Generic[AnyArray]):
+    """F(u, w) over each interval, with ∂F/∂w and the propagator ∂F/∂u."""
+
+    ends: AnyArray
+    by_unknown: AnyArray
+    by_state: AnyArray
 
 
 @eqx.filter_jit
 def advance(
-    dynamics: Dynamics, unknowns: Any, logs: Any, intervals: Intervals, substeps: int
+    dynamics: Dynamics, unknowns: np.ndarray, logs: np.ndarray, intervals: Intervals, substeps: int
 ) -> Array:
-    return jax.vmap(lambda u, span: _advance(dynamics, unknowns, u, span, substeps))(
-        logs, intervals
-    )
+    def one(logs: Array, interval: Intervals) -> Array:
+        return _advance(dynamics, jnp.asarray(unknowns), logs, interval, substeps)
+
+    return jax.vmap(one)(jnp.asarray(logs), intervals)
 
 
 @eqx.filter_jit
 def advance_with_slopes(
-    dynamics: Dynamics, unknowns: Any, logs: Any, intervals: Intervals, substeps: int
-) -> Steps:
-    def one(logs: Array, interval: Intervals) -> Steps:
-        end, pull = jax.vjp(
+    dynamics: Dynamics, unknowns: np.ndarray, logs: np.ndarray, intervals: Intervals, substeps: int
+) -> Steps[Array]:
+    def one(logs: Array, interval: Intervals) -> Steps[Array]:
+        end, pull_back = jax.vjp(
             lambda w, u: _advance(dynamics, w, u, interval, substeps), unknowns, logs
         )
-        return Steps(end, *jax.vmap(pull)(jnp.eye(len(end))))
+        by_unknown, by_state = jax.vmap(pull_back)(jnp.eye(len(end)))
+        return Steps(ends=end, by_unknown=by_unknown, by_state=by_state)
 
-    return jax.vmap(one)(logs, intervals)
+    return jax.vmap(one)(jnp.asarray(logs), intervals)
 
 
 @eqx.filter_jit
 def pull_back_propagators(
-    dynamics: Dynamics, unknowns: Any, logs: Any, intervals: Intervals, substeps: int, weights: Any
+    dynamics: Dynamics,
+    unknowns: np.ndarray,
+    logs: np.ndarray,
+    intervals: Intervals,
+    substeps: int,
+    weights: np.ndarray,
 ) -> tuple[Array, Array]:
     """The gradient of Σ weights · propagators, by the unknowns and by the starting states."""
 
     def weighted(unknowns: Array, logs: Array) -> Array:
-        def one(logs: Array, interval: Intervals) -> Array:
-            return jax.jacfwd(lambda logs: _advance(dynamics, unknowns, logs, interval, substeps))(
-                logs
-            )
+        def propagator(logs: Array, interval: Intervals) -> Array:
+            return jax.jacfwd(lambda u: _advance(dynamics, unknowns, u, interval, substeps))(logs)
 
-        return (jax.vmap(one)(logs, intervals) * weights).sum()
+        return (jax.vmap(propagator)(logs, intervals) * weights).sum()
 
     return jax.grad(weighted, (0, 1))(unknowns, logs)

@@ -1,7 +1,7 @@
 """The result of fitting a `LatentODE`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,16 +25,28 @@ from ..archive import Arrays, Record
 from ..base import Description, Estimator, Fit
 from ..skill import ForecastSkill, first_held_out_row, forecast_skill
 from .dynamics import Dynamics, Mechanistic
-from .evidence import Outcome, Problem
+from .evidence import LaplaceApproximation, StateSpaceProblem
 from .filtering import one_step_forecasts
 from .problem import filled
 from .saving import packed
+from .search import LatentSettings, search
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _model_at(dynamics: Dynamics, unknowns: Any, covariates: Interpolated | None) -> Flow:
+# Solver steps allowed per sampling interval, when the fitted model is linearised.
+_MOST_SOLVER_STEPS = 2000
+
+
+class Draw(NamedTuple):
+    """The unknowns and the log states: one estimate, or a stack of draws."""
+
+    unknowns: Float[Array, "*draws P"]
+    logs: Float[Array, "*draws T S"]
+
+
+def _model_at(dynamics: Dynamics, unknowns: Array, covariates: Interpolated | None) -> Flow:
     model = dynamics.at(unknowns)
     return model if covariates is None else dataclasses.replace(model, covariates=covariates)
 
@@ -45,36 +57,41 @@ def _linearize_each(
     covariates: Interpolated | None,
     series: TimeSeries,
     clock: Array,
-    draws: Any,
+    draws: Draw,
 ) -> Linearization:
-    def one(draw: Any) -> Linearization:
-        model = _model_at(dynamics, draw[0], covariates)
+    def one(draw: Draw) -> Linearization:
+        model = _model_at(dynamics, draw.unknowns, covariates)
         labels = dataclasses.replace(series.labels, ts=clock)
         spacing = series.interval if series.even else None
         lin = along_rows(
-            model, jnp.exp(draw[1]), labels, series.linked, spacing, Solver(max_steps=2000)
+            model,
+            jnp.exp(draw.logs),
+            labels,
+            series.linked,
+            spacing,
+            Solver(max_steps=_MOST_SOLVER_STEPS),
         )
         return dataclasses.replace(lin, labels=series.labels)
 
-    return jax.lax.map(one, draws) if draws[0].ndim > 1 else one(draws)
+    return jax.lax.map(one, draws) if draws.unknowns.ndim > 1 else one(draws)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Workings:
+class LatentSolution:
     """What later questions need of the fit. It is opaque to JAX."""
 
-    problem: Problem
-    outcome: Outcome
+    problem: StateSpaceProblem
+    outcome: LaplaceApproximation
     series: TimeSeries
-    estimator: Any
+    estimator: LatentSettings
     key: PRNGKeyArray
 
-    def _covariates(self, clock: Any) -> Interpolated | None:
+    def _covariates(self, clock: Array) -> Interpolated | None:
         if not self.series.covariate_names:
             return None
         return Interpolated(clock, filled(self.series, np.asarray(self.series.covariates)))
 
-    def model(self, unknowns: Any) -> Flow:
+    def model(self, unknowns: Array) -> Flow:
         several = self.series.labels.replicate_codes().any()
         return _model_at(
             self.problem.dynamics, unknowns, None if several else self._covariates(self.series.ts)
@@ -92,8 +109,7 @@ class Workings:
                     "has changed since. Fit again"
                 )
 
-    def linearize(self, unknowns: Array, logs: Array) -> Linearization:
-        """For one estimate, or for a stack of draws."""
+    def linearize(self, draws: Draw) -> Linearization:
         self.check_same_model()
         series, clock = self.series, self.series.ts
         if series.covariate_names:
@@ -108,12 +124,12 @@ class Workings:
             self._covariates(clock),
             series,
             clock,
-            (unknowns, logs),
+            draws,
         )
 
 
 class LatentFit(SeriesResult, Fit):
-    """Dynamics, true states and noise levels, estimated together.
+    """Dynamics, true states and noise levels, estimated together by a `LatentODE`.
 
     Attributes:
         model: The fitted `Flow`. Trust it only over the range of the data. With one replicate its
@@ -124,7 +140,8 @@ class LatentFit(SeriesResult, Fit):
         process_noise: σ in dx = f dt + σ x dW, (S,).
         log_evidence: The Laplace approximation to the log probability of the data. Higher is better
             between models of the same series.
-        ok: Whether the fit converged. If not, `message` says why.
+        ok: Whether the fit converged.
+        message: If it did not, why.
     """
 
     model: Flow
@@ -135,7 +152,7 @@ class LatentFit(SeriesResult, Fit):
     log_evidence: Float[Array, ""]
     ok: bool = eqx.field(static=True)
     message: str = eqx.field(static=True)
-    workings: Workings = eqx.field(static=True, repr=False)
+    workings: LatentSolution = eqx.field(static=True, repr=False)
 
     @property
     def estimator(self) -> Estimator:  # type: ignore
@@ -151,7 +168,8 @@ class LatentFit(SeriesResult, Fit):
     def linearization(self) -> Linearization:
         """The fitted model's exact propagators at the smoothed states."""
         estimate = self.workings.outcome.estimate
-        lin = self.workings.linearize(jnp.asarray(estimate.unknowns), jnp.asarray(estimate.logs))
+        mode = Draw(unknowns=jnp.asarray(estimate.unknowns), logs=jnp.asarray(estimate.logs))
+        lin = self.workings.linearize(mode)
         raise_if_failed(Status(lin.ok, -1), lin.ts)
         return lin
 
@@ -159,15 +177,24 @@ class LatentFit(SeriesResult, Fit):
         """Draws of the dynamics and states from the Laplace posterior, for `jp.intervals`.
 
         The noise levels and prior scales are held at their estimates.
+
+        Args:
+            draws: How many, at least 2.
+            key: A `jax.random.key`.
         """
-        return self.workings.linearize(*self._draws(draws, key))
+        return self.workings.linearize(self._draws(draws, key))
 
     def model_ensemble(self, draws: int, *, key: PRNGKeyArray) -> Flow:
-        """Draws of `model` itself, stacked along a first axis: for intervals of its parameters."""
-        return eqx.filter_vmap(self.workings.model)(self._draws(draws, key)[0])
+        """Draws of `model` itself, stacked along a first axis: for intervals of its parameters.
 
-    def _draws(self, draws: int, key: PRNGKeyArray) -> tuple[Array, Array]:
-        estimate, posterior = self.workings.outcome[:2]
+        Args:
+            draws: How many, at least 2.
+            key: A `jax.random.key`.
+        """
+        return eqx.filter_vmap(self.workings.model)(self._draws(draws, key).unknowns)
+
+    def _draws(self, draws: int, key: PRNGKeyArray) -> Draw:
+        estimate, posterior = self.workings.outcome.estimate, self.workings.outcome.posterior
         shapes = [
             (checks.count(draws, "draws", 2), *part.shape)
             for part in (estimate.unknowns, estimate.logs)
@@ -175,7 +202,10 @@ class LatentFit(SeriesResult, Fit):
         unknowns, logs = posterior.sample(
             *(np.asarray(jr.normal(k, s)) for k, s in zip(jr.split(key), shapes, strict=True))
         )
-        return jnp.asarray(estimate.unknowns + unknowns), jnp.asarray(estimate.logs + logs)
+        return Draw(
+            unknowns=jnp.asarray(estimate.unknowns + unknowns),
+            logs=jnp.asarray(estimate.logs + logs),
+        )
 
     def skill(self) -> ForecastSkill:
         """Held-out skill: refit to the first half, then forecast the second one step at a time.
@@ -187,7 +217,7 @@ class LatentFit(SeriesResult, Fit):
         series = self.workings.series
         ts = np.asarray(series.ts)
         start = float(np.sort(ts)[first_held_out_row(series)])
-        problem, outcome = self.workings.estimator._solve(series[ts <= start], self.workings.key)
+        problem, outcome = search(self.workings.estimator, series[ts <= start], self.workings.key)
         forecasts = one_step_forecasts(problem, outcome, series, start)
         return forecast_skill(
             series, jnp.asarray(np.where(ts[:, None] >= start, forecasts, np.nan))
@@ -214,12 +244,12 @@ class LatentFit(SeriesResult, Fit):
         return tidy([self.labels.rows(), {"species": self.species}], columns)
 
 
-def latent_fit(workings: Workings, message: str) -> LatentFit:
+def latent_fit(workings: LatentSolution, message: str) -> LatentFit:
     estimate = workings.outcome.estimate
     return LatentFit(  # type: ignore
         model=workings.model(jnp.asarray(estimate.unknowns)),
         states=as_float(np.exp(estimate.logs)),
-        additive_noise=as_float(estimate.observation_sd * estimate.knee),
+        additive_noise=as_float(estimate.observation_sd * estimate.crossover),
         proportional_noise=as_float(estimate.observation_sd),
         process_noise=as_float(estimate.process_sd),
         log_evidence=as_float(workings.outcome.log_evidence),

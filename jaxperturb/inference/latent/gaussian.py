@@ -1,7 +1,13 @@
 """The Gaussian posterior of all states and unknowns, once the model is linearised.
 
-States couple only to their neighbours in time, so their block of the precision matrix is banded,
-and every operation here costs time in proportion to the number of rows.
+The cost is half a sum of squared residuals, so its precision is H = JᵀJ, with J their Jacobian:
+
+    H = [ A   B ]    states u
+        [ Bᵀ  C ]    unknowns w, in prior standard deviations
+
+States couple only to their neighbours in time, so A is banded, and every operation here costs time
+in proportion to the number of rows. Below, D is the drift residuals' Jacobian by the states, and E
+is minus their Jacobian by the unknowns.
 """
 
 from typing import NamedTuple
@@ -32,120 +38,197 @@ class LeastSquares(NamedTuple):
 
 
 class Leverage(NamedTuple):
-    """The share of each residual's variance that the fit has absorbed."""
+    """The share of each residual's variance that the fit has absorbed: h = diag(J H⁻¹ Jᵀ)."""
 
     observed: np.ndarray
     drift: np.ndarray
     prior: np.ndarray
 
 
+class Gradient(NamedTuple):
+    """The gradient of a term of the cost that is no sum of squares."""
+
+    by_unknown: np.ndarray | float
+    by_state: np.ndarray | float
+
+
+_NO_GRADIENT = Gradient(by_unknown=0, by_state=0)
+
+
+def _drift_change(p: LeastSquares, states: np.ndarray) -> np.ndarray:
+    """D times columns of changes in the states, (T, S, n) to (T-1, S, n)."""
+    return p.later[..., None] * states[1:] - p.earlier @ states[:-1]
+
+
+def _drift_transposed(p: LeastSquares, residuals: np.ndarray) -> np.ndarray:
+    """Dᵀ times columns of drift residuals, (T-1, S, n) to (T, S, n)."""
+    result = np.zeros((*p.observed.shape, residuals.shape[-1]))
+    result[1:] += p.later[..., None] * residuals
+    result[:-1] -= p.earlier.mT @ residuals
+    return result
+
+
+def _to_bands(diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """A symmetric block-tridiagonal matrix in LAPACK's upper banded form.
+
+    That keeps the entry (i, j) in column j, j − i rows above the last.
+    """
+    rows, size, _ = diagonal.shape
+    bands = np.zeros((2 * size, rows, size))
+    i, j = np.triu_indices(size)
+    bands[2 * size - 1 + i - j, :, j] = diagonal[:, i, j].T
+    i, j = np.indices((size, size)).reshape(2, -1)
+    bands[size - 1 + i - j, 1:, j] = below[:, j, i].T
+    return bands.reshape(2 * size, -1)
+
+
+def _from_bands(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks of a banded Cholesky factor: those on its diagonal, and those to their right."""
+    size = len(factor) // 2
+    bands = factor.reshape(2 * size, -1, size)
+    diagonal = np.zeros((bands.shape[1], size, size))
+    i, j = np.triu_indices(size)
+    diagonal[:, i, j] = bands[2 * size - 1 + i - j, :, j].T
+    i, j = np.indices((size, size)).reshape(2, -1)
+    return diagonal, bands[size - 1 + i - j, 1:, j].T.reshape(-1, size, size)
+
+
 class StatePrecision:
-    """The states' own block, as if the unknowns were known."""
+    """The states' own block, as if the unknowns were known: A = Λ + DᵀD = UᵀU.
+
+    Attributes:
+        cell_precision: The diagonal matrix Λ, from the observations, the anchor and any damping.
+        factor: The Cholesky factor U, in banded form.
+        log_determinant: log|A|.
+    """
 
     def __init__(self, problem: LeastSquares, damping: float = 0.0) -> None:
         p = self.problem = problem
         rows, size = p.observed.shape
-        index = np.arange(size)
-        self.diagonal = np.zeros((rows, size, size))
-        self.diagonal[:, index, index] = p.by_state**2 + p.anchor_weight**2 + damping
-        self.diagonal[1:, index, index] += p.later**2
-        self.diagonal[:-1] += p.earlier.mT @ p.earlier
-        self.below = -p.later[..., None] * p.earlier
-        self.factor = scipy.linalg.cholesky_banded(self._bands(), check_finite=False)
+        self.cell_precision = p.by_state**2 + p.anchor_weight**2 + damping
+        diagonal, index = np.zeros((rows, size, size)), np.arange(size)
+        diagonal[:, index, index] = self.cell_precision
+        # DᵀD: each interval adds to the rows at its two ends, and couples them.
+        diagonal[1:, index, index] += p.later**2
+        diagonal[:-1] += p.earlier.mT @ p.earlier
+        below = -p.later[..., None] * p.earlier
+        self.factor = scipy.linalg.cholesky_banded(_to_bands(diagonal, below), check_finite=False)
         self.log_determinant = 2 * np.log(self.factor[-1]).sum()
 
-    def _bands(self) -> np.ndarray:
-        rows, size, _ = self.diagonal.shape
-        bands = np.zeros((2 * size, rows, size))
-        i, j = np.triu_indices(size)
-        bands[2 * size - 1 + i - j, :, j] = self.diagonal[:, i, j].T
-        i, j = np.indices((size, size)).reshape(2, -1)
-        bands[size - 1 + i - j, 1:, j] = self.below[:, j, i].T
-        return bands.reshape(2 * size, -1)
+    def solve_states(self, columns: np.ndarray) -> np.ndarray:
+        """A⁻¹ times columns, (T, S, n)."""
+        flat = columns.reshape(-1, columns.shape[-1])
+        solved = scipy.linalg.cho_solve_banded((self.factor, False), flat, check_finite=False)
+        return solved.reshape(columns.shape)
 
     def state_covariances(self) -> tuple[np.ndarray, np.ndarray]:
-        """Given the unknowns: each row's covariance, and that of each row with the next."""
-        rows, size, _ = self.diagonal.shape
-        bands, own = self.factor.reshape(2 * size, rows, size), np.zeros_like(self.diagonal)
-        i, j = np.triu_indices(size)
-        own[:, i, j] = bands[2 * size - 1 + i - j, :, j].T
-        i, j = np.indices((size, size)).reshape(2, -1)
-        inverse = np.linalg.inv(own)
-        beside = bands[size - 1 + i - j, 1:, j].T.reshape(-1, size, size)
+        """Given the unknowns: each row's covariance Σₜ, and that of each row with the next.
+
+        These blocks of A⁻¹ come from a smoother's backward pass. With Uₜ and Vₜ the blocks of U in
+        row t, and the gain Gₜ = −Uₜ⁻¹Vₜ:
+
+            Σₜ = Uₜ⁻¹Uₜ⁻ᵀ + GₜΣₜ₊₁Gₜᵀ        Cov(uₜ, uₜ₊₁) = GₜΣₜ₊₁
+        """
+        diagonal, beside = _from_bands(self.factor)
+        inverse = np.linalg.inv(diagonal)
         gain, covariance = -inverse[:-1] @ beside, inverse @ inverse.mT
-        for t in range(rows - 2, -1, -1):
+        for t in reversed(range(len(gain))):
             covariance[t] += gain[t] @ covariance[t + 1] @ gain[t].T
         return covariance, gain @ covariance[1:]
 
     def determinant_slopes(self) -> np.ndarray:
-        """The derivative of half the log determinant by each interval's propagator."""
-        p, (own, with_next) = self.problem, self.state_covariances()
-        return p.later[..., None] * (p.earlier @ own[:-1] - p.later[..., None] * with_next.mT)
+        """The derivative of ½ log|A| by each interval's propagator Φₜ.
+
+        With W the drift's weights, so that `earlier` is WΦₜ, it is W(WΦₜΣₜ − W·Cov(uₜ₊₁, uₜ)).
+        """
+        p, (covariance, with_next) = self.problem, self.state_covariances()
+        weights = p.later[..., None]
+        return weights * (p.earlier @ covariance[:-1] - weights * with_next.mT)
 
 
 class Posterior(StatePrecision):
-    def __init__(self, problem: LeastSquares, damping: float = 0.0, tilt: tuple = (0, 0)) -> None:
+    """States and unknowns together, by eliminating the states.
+
+    Attributes:
+        response: R = −A⁻¹B, how the best states follow a change of the unknowns. (T, S, P).
+        drift_response: DR − E, how the drift residuals then change. (T-1, S, P).
+        root: L, with LLᵀ = (C − BᵀA⁻¹B)⁻¹ the covariance of the unknowns.
+        unknown_step: The Gauss-Newton step of the unknowns, in their own units.
+        state_step: That of the states.
+        log_determinant: log|H|.
+    """
+
+    def __init__(
+        self, problem: LeastSquares, damping: float = 0.0, extra_gradient: Gradient = _NO_GRADIENT
+    ) -> None:
         """`damping` is Levenberg and Marquardt's: it shortens the step, as a tighter prior would.
 
-        `tilt` is the gradient of any further cost, by the unknowns and by the states.
+        `extra_gradient` is that of any further cost. It moves the step, and leaves H alone.
         """
         super().__init__(problem, damping)
         p = problem
-        rows, size = problem.observed.shape
-        scaled = problem.by_unknown * problem.prior_sd
-        # The last column is the downhill gradient; the others couple states to unknowns.
-        columns = np.concatenate([-scaled, -p.drift[..., None]], -1)
-        coupling = np.zeros((rows, size, columns.shape[-1]))
-        coupling[1:] += p.later[..., None] * columns
-        coupling[:-1] -= p.earlier.mT @ columns
-        coupling[..., -1] += p.by_state * p.observed - p.anchor_weight * p.anchor - tilt[1]
-        solved = scipy.linalg.cho_solve_banded(
-            (self.factor, False), coupling.reshape(rows * size, -1), check_finite=False
+        by_unknown = p.by_unknown * p.prior_sd
+
+        # B = −DᵀE and the states' downhill gradient gᵤ stand side by side, to share one solve.
+        columns = _drift_transposed(p, np.concatenate([-by_unknown, -p.drift[..., None]], -1))
+        state_downhill = columns[..., -1]
+        state_downhill += (
+            p.by_state * p.observed - p.anchor_weight * p.anchor - extra_gradient.by_state
         )
-        solved = solved.reshape(coupling.shape)
-        self.response = -solved[..., :-1]
-        # The precision as a sum of squares, which cannot lose its sign as a difference would.
-        self.drift_response = (
-            p.later[..., None] * self.response[1:] - p.earlier @ self.response[:-1] - scaled
-        )
-        held = np.sqrt(p.by_state**2 + p.anchor_weight**2 + damping)[..., None] * self.response
-        stacked = np.concatenate([self.drift_response, held]).reshape(-1, len(p.prior))
-        precision = stacked.T @ stacked + (1 + damping) * np.eye(len(p.prior))
-        self.root = scipy.linalg.solve_triangular(
-            np.linalg.cholesky(precision), np.eye(len(precision)), lower=True
-        ).T
-        downhill = (
-            np.tensordot(p.drift, scaled, 2)
-            - p.prior
-            + np.tensordot(coupling[..., -1], self.response, 2)
-        )
-        downhill -= tilt[0] * p.prior_sd
-        step = self.root @ (self.root.T @ downhill)
-        self.unknown_step, self.state_step = (
-            step * p.prior_sd,
-            solved[..., -1] + self.response @ step,
-        )
+        solved = self.solve_states(columns)
+        self.response, step_of_states_alone = -solved[..., :-1], solved[..., -1]
+        self.drift_response = _drift_change(p, self.response) - by_unknown
+
+        # log|H| = log|A| + log|C − BᵀA⁻¹B|
+        self.root = self._covariance_root(damping)
         self.log_determinant -= 2 * np.log(np.diag(self.root)).sum()
 
+        # dw = LLᵀ(g_w + Rᵀgᵤ), and then du = A⁻¹gᵤ + R·dw.
+        downhill = np.tensordot(p.drift, by_unknown, 2) - p.prior
+        downhill += np.tensordot(state_downhill, self.response, 2)
+        downhill -= extra_gradient.by_unknown * p.prior_sd
+        step = self.root @ (self.root.T @ downhill)
+        self.unknown_step = step * p.prior_sd
+        self.state_step = step_of_states_alone + self.response @ step
+
+    def _covariance_root(self, damping: float) -> np.ndarray:
+        """L, from the Schur complement C − BᵀA⁻¹B = (DR − E)ᵀ(DR − E) + RᵀΛR + (1 + damping)·I.
+
+        As a sum of squares it cannot lose its sign, as the difference would.
+        """
+        identity = np.eye(len(self.problem.prior))
+        cell_response = np.sqrt(self.cell_precision)[..., None] * self.response
+        stacked = np.concatenate([self.drift_response, cell_response]).reshape(-1, len(identity))
+        precision = stacked.T @ stacked + (1 + damping) * identity
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(precision), identity, lower=True).T
+
     def leverage(self) -> Leverage:
-        p, (own, with_next) = self.problem, self.state_covariances()
-        variance = np.diagonal(own, 0, 1, 2)
-        drift = p.later**2 * variance[1:] + (
-            (p.earlier @ own[:-1] - 2 * p.later[..., None] * with_next.mT) * p.earlier
-        ).sum(-1)
-        drift += ((self.drift_response @ self.root) ** 2).sum(-1)
-        variance = variance + ((self.response @ self.root) ** 2).sum(-1)
-        return Leverage(p.by_state**2 * variance, drift, (self.root**2).sum(1))
+        """Each residual's posterior variance: that given the unknowns, plus what they add."""
+        p, (covariance, with_next) = self.problem, self.state_covariances()
+        state_variance = np.diagonal(covariance, 0, 1, 2)
+        # Var(a − b) = Var(a) + (Var(b) − 2·Cov(a, b)), for a = later·uₜ₊₁ and b = earlier·uₜ.
+        from_earlier = p.earlier @ covariance[:-1] - 2 * p.later[..., None] * with_next.mT
+        drift_variance = p.later**2 * state_variance[1:] + (from_earlier * p.earlier).sum(-1)
+
+        def from_unknowns(response: np.ndarray) -> np.ndarray:
+            return ((response @ self.root) ** 2).sum(-1)
+
+        return Leverage(
+            observed=p.by_state**2 * (state_variance + from_unknowns(self.response)),
+            drift=drift_variance + from_unknowns(self.drift_response),
+            prior=(self.root**2).sum(1),
+        )
 
     def sample(
         self, unknown_normals: np.ndarray, state_normals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Deviations from the mode, from standard normals (draws, P) and (draws, T, S)."""
+        """Deviations from the mode, from standard normals z (draws, P) and z′ (draws, T, S).
+
+        They are dw = Lz, and du = U⁻¹z′ + R·dw.
+        """
         unknowns = unknown_normals @ self.root.T
         flat = state_normals.reshape(len(unknowns), -1).T
-        own = scipy.linalg.solve_banded((0, len(self.factor) - 1), self.factor, flat).T.reshape(
-            state_normals.shape
-        )
-        return unknowns * self.problem.prior_sd, own + np.moveaxis(
-            self.response @ unknowns.T, -1, 0
-        )
+        given_unknowns = scipy.linalg.solve_banded((0, len(self.factor) - 1), self.factor, flat)
+        from_unknowns = np.moveaxis(self.response @ unknowns.T, -1, 0)
+        states = given_unknowns.T.reshape(state_normals.shape) + from_unknowns
+        return unknowns * self.problem.prior_sd, states

@@ -28,12 +28,14 @@ from ..archive import (
 )
 from .community_flow import DEGREE, Basis, CommunityFlow
 from .dynamics import Dynamics, Flexible, Mechanistic, Prior
-from .evidence import Estimate, Outcome, Problem, maximize_evidence
+from .evidence import Estimate, LaplaceApproximation, StateSpaceProblem, maximize_evidence
 from .observations import Observations
 from .problem import intervals_of
 
 # The relative change in the log evidence that rounding and other library versions may cause.
 _SAME_MODEL = 1e-3
+# The same as an absolute change, for a log evidence near zero.
+_SAME_EVIDENCE = 0.1
 # Far above what a fit uses; a wild number would keep the loader integrating for hours.
 _MOST_SUBSTEPS = 4096
 
@@ -57,10 +59,13 @@ _ARRAYS = {
     "prior/learned": "b groups",
     "prior/curved": "b groups",
     "problem/first_guess": "f T S",
-    "problem/knees": "f knees S",
+    "problem/knees": "f candidates S",
     "problem/key": "u words",
     "problem/log_evidence": "f",
 }
+# The name in the file of each field of an `Estimate`.
+_STORED_AS = {field.name: field.name for field in dataclasses.fields(Estimate)}
+_STORED_AS["crossover"] = "knee"
 _LEARNED_MODEL = {
     "basis/typical": "f S",
     "basis/linear": "f S two",
@@ -73,16 +78,19 @@ _LEARNED_MODEL = {
 }
 
 
-def packed(problem: Problem, outcome: Outcome, key: PRNGKeyArray) -> tuple[Record, Arrays]:
+def packed(
+    problem: StateSpaceProblem, outcome: LaplaceApproximation, key: PRNGKeyArray
+) -> tuple[Record, Arrays]:
     dynamics = problem.dynamics
     record: Record = {"substeps": problem.substeps, "key": str(jr.key_impl(key))}
     others = {
         "first_guess": problem.first_guess,
-        "knees": problem.observations.knees,
+        "knees": problem.observations.crossovers,
         "key": jr.key_data(key),
         "log_evidence": outcome.log_evidence,
     }
-    arrays = as_group("estimate", dataclasses.asdict(outcome.estimate))
+    estimate = {stored: getattr(outcome.estimate, name) for name, stored in _STORED_AS.items()}
+    arrays = as_group("estimate", estimate)
     arrays |= as_group("prior", problem.prior._asdict()) | as_group("problem", others)
     if isinstance(dynamics, Mechanistic):
         guess = parameters(dynamics.model)
@@ -133,8 +141,10 @@ def _dynamics(series: TimeSeries, record: Record, arrays: Arrays, model: Model |
             raise WrongModel("this fit learned its own model, so pass no model=")
         basis = Basis(**{name: as_float(x) for name, x in group_of(arrays, "basis").items()})
         weights = as_float(arrays["layout/weights"])
-        flow = CommunityFlow(weights, basis.covariate_mean, basis, series.species)
-        return Flexible(flow, jnp.asarray(arrays["layout/places"]))
+        flow = CommunityFlow(
+            weights=weights, covariates=basis.covariate_mean, basis=basis, species=series.species
+        )
+        return Flexible(model=flow, places=jnp.asarray(arrays["layout/places"]))
     guess = group_of(arrays, "guess")
     if model is None or set(now := parameters(model)) != set(guess):
         raise WrongModel(
@@ -150,21 +160,23 @@ def _dynamics(series: TimeSeries, record: Record, arrays: Arrays, model: Model |
 
 def unpacked(
     series: TimeSeries, record: Record, arrays: Arrays, model: Model | None
-) -> tuple[Problem, Outcome, PRNGKeyArray]:
+) -> tuple[StateSpaceProblem, LaplaceApproximation, PRNGKeyArray]:
     with blaming_the_file():
         _check(record, arrays, sizes_of(series))
-        prior, estimate = (
-            Prior(**group_of(arrays, "prior")),
-            Estimate(**group_of(arrays, "estimate")),
-        )
+        prior = Prior(**group_of(arrays, "prior"))
+        field_of = {stored: name for name, stored in _STORED_AS.items()}
+        stored = group_of(arrays, "estimate")
+        estimate = Estimate(**{field_of.get(name, name): array for name, array in stored.items()})
         # Older files do not name the key's generator, but its length tells.
         words = arrays["problem/key"]
         generator = record.get("key", "rbg" if len(words) == 4 else "threefry2x32")
         key, intervals = jr.wrap_key_data(jnp.asarray(words), impl=generator), intervals_of(series)
-    problem = Problem(
+    problem = StateSpaceProblem(
         dynamics=_dynamics(series, record, arrays, model),
         prior=prior,
-        observations=Observations(np.asarray(series.values), arrays["problem/knees"]),
+        observations=Observations(
+            values=np.asarray(series.values), crossovers=arrays["problem/knees"]
+        ),
         intervals=intervals,
         linked=np.asarray(series.linked),
         first_guess=arrays["problem/first_guess"],
@@ -174,6 +186,6 @@ def unpacked(
         maximize_evidence(problem, estimate, estimate, 0),
         arrays["problem/log_evidence"],
     )
-    if outcome is None or not np.isclose(outcome.log_evidence, saved, _SAME_MODEL, 0.1):
+    if outcome is None or not np.isclose(outcome.log_evidence, saved, _SAME_MODEL, _SAME_EVIDENCE):
         raise DataError("the model's equations are not those that this fit was made with")
     return problem, outcome, key
