@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -19,8 +20,11 @@ from ..linearization import Linearization
 if TYPE_CHECKING:
     import pandas as pd
 
+Measured = TypeVar("Measured")
+"""What a metric returns: a result, an array or a container of them."""
 
-class Interval(Result):
+
+class Interval(Result, Generic[Measured]):
     """Entry-by-entry bounds. Both have the type of what the metric returned.
 
     Attributes:
@@ -29,8 +33,8 @@ class Interval(Result):
         level: The share of the ensemble that lies between them.
     """
 
-    lower: Any
-    upper: Any
+    lower: Measured
+    upper: Measured
     level: float = eqx.field(static=True)
 
     def to_dataframe(self) -> "pd.DataFrame":
@@ -52,7 +56,7 @@ def _for_each(metric: Traced, ensemble: Linearization) -> PyTree:
     return jax.lax.map(lambda lin: metric(lin), ensemble)
 
 
-def measure_each(metric: Callable[[Linearization], PyTree], ensemble: Linearization) -> PyTree:
+def measure_each(metric: Callable[[Linearization], Measured], ensemble: Linearization) -> Measured:
     """The metric of every member, stacked along a first axis."""
     member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), ensemble)
     traced = trace(metric, member, differentiable=False)
@@ -62,9 +66,10 @@ def measure_each(metric: Callable[[Linearization], PyTree], ensemble: Linearizat
     return _for_each(traced, ensemble)
 
 
-def _bounds(draws: Array, level: float) -> tuple[Array, ...]:
+def _bounds(draws: Array, level: float) -> tuple[Array, Array]:
     """Order statistics, not interpolated, so that ranks stay whole and infinities infinite."""
-    xp: Any = jnp if is_traced(draws) else np  # NumPy sorts many times faster on a CPU.
+    # NumPy sorts many times faster on a CPU.
+    xp = cast(ModuleType, jnp if is_traced(draws) else np)
     ordered = xp.sort(xp.asarray(draws), axis=0)
     count = (ordered == ordered).sum(0)
 
@@ -78,17 +83,19 @@ def _bounds(draws: Array, level: float) -> tuple[Array, ...]:
     return at((1 - level) / 2), at((1 + level) / 2)
 
 
-def interval_of(draws: Any, level: float) -> Interval:
+def interval_of(draws: Measured, level: float) -> Interval[Measured]:
     leaves, structure = jax.tree.flatten(draws)
     bounds = [_bounds(leaf, level) for leaf in leaves]
     lower, upper = (structure.unflatten([pair[end] for pair in bounds]) for end in (0, 1))
-    return Interval(lower, upper, level)
+    return Interval(lower=lower, upper=upper, level=level)
 
 
 def intervals(
-    metric: Callable[[Linearization], Any], ensemble: Linearization, *, level: float = 0.9
-) -> Interval:
+    metric: Callable[[Linearization], Measured], ensemble: Linearization, *, level: float = 0.9
+) -> Interval[Measured]:
     """Percentile intervals of `metric` over an ensemble, such as `fit.ensemble(200, key=key)`.
+
+    The bounds are the (1 − level)/2 and (1 + level)/2 quantiles, entry by entry.
 
     They show how much the estimate would vary between samples. They do not include its bias, such
     as the one that observation noise gives an S-map.
@@ -98,6 +105,16 @@ def intervals(
             may return a result, an array or a container of them.
         ensemble: Linearizations stacked along a first axis.
         level: The share of the ensemble that each interval holds.
+
+    Examples:
+        Of 99 decay rates from 0.01 to 0.99, the middle 90% run from 0.05 to 0.95.
+
+        >>> def decay(rate):
+        ...     return jp.Linearization.from_jacobians([0, 1], jnp.full((2, 1, 1), -rate))
+        >>> ensemble = jax.vmap(decay)(jnp.arange(1, 100) / 100)
+        >>> bounds = jp.intervals(lambda lin: jp.growth_rates(lin, steps=1).max[0], ensemble)
+        >>> print(f"{bounds.lower:.2f} to {bounds.upper:.2f}")
+        -0.95 to -0.05
     """
     checks.in_range(level, "level", 0, 1, strict=True)
     if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:

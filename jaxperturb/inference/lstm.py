@@ -1,7 +1,5 @@
 """A small recurrent forecaster, as the forecast-error test of Medeiros et al. (2023) uses."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -33,6 +31,9 @@ class _Network(eqx.Module):
 class LSTMForecaster(eqx.Module):
     """An LSTM that predicts the next sample from the last few, on z-scores.
 
+    It is trained to minimise the mean of (forecast − next sample)². The default size is that of
+    the forecast-error test of Medeiros et al. (2023).
+
     Attributes:
         width: The number of hidden units.
         lags: How many samples it sees.
@@ -53,30 +54,42 @@ class LSTMForecaster(eqx.Module):
         """Train one network per moving window, all at once, and forecast from each window's end.
 
         The rows match those of `SMap.fit_rolling`. A window that ends in a missing value gives NaN.
+
+        Args:
+            series: One evenly spaced replicate.
+            window: The number of rows in each window.
+            steps: How many sampling intervals ahead.
+            key: A `jax.random.key`.
         """
         check_window(series, window, self.lags + 2)
         if not series.even:
             raise ValueError("the LSTM needs evenly spaced samples; use series.resample()")
         values = _forecasts(self, series, window, checks.count(steps, "steps"), key)
-        return Forecast(values, labels=series.labels.select(np.arange(window - 1, len(series))))
+        return Forecast(
+            values=values, labels=series.labels.select(np.arange(window - 1, len(series)))
+        )
+
+
+_Training = tuple[_Network, optax.OptState]
 
 
 def _train(options: LSTMForecaster, runs: Array, usable: Array, key: PRNGKeyArray) -> _Network:
     """`runs` holds lags + 1 successive samples per row; the last is the one to predict."""
     species, (first, second, batches) = runs.shape[-1], jr.split(key, 3)
     network = _Network(
-        eqx.nn.LSTMCell(species, options.width, key=first),
-        eqx.nn.Linear(options.width, species, key=second),
+        cell=eqx.nn.LSTMCell(species, options.width, key=first),
+        readout=eqx.nn.Linear(options.width, species, key=second),
     )
     adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, options.iterations))
 
-    def loss(network: Any, rows: Array) -> Array:
+    def loss(network: _Network, rows: Array) -> Array:
         errors = jax.vmap(network)(runs[rows, :-1]) - runs[rows, -1]
         return jnp.mean(cast_float(usable[rows])[:, None] * errors**2)
 
-    def update(carry: Any, rows: Array) -> tuple[Any, None]:
-        change, state = adam.update(jax.grad(loss)(carry[0], rows), carry[1])
-        return (optax.apply_updates(carry[0], change), state), None
+    def update(carry: _Training, rows: Array) -> tuple[_Training, None]:
+        network, state = carry
+        change, state = adam.update(jax.grad(loss)(network, rows), state)
+        return (eqx.apply_updates(network, change), state), None
 
     rows = jr.randint(batches, (options.iterations, _BATCH), 0, len(runs))
     return jax.lax.scan(update, (network, adam.init(network)), rows)[0][0]  # type: ignore

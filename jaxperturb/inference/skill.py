@@ -32,7 +32,12 @@ class ForecastSkill(Result):
 
     @classmethod
     def of(cls, series: TimeSeries, predictions: ArrayLike) -> "ForecastSkill":
-        """Score forecasts of your own, (T, S): row t is for row t + 1, and NaN is not scored."""
+        """Score forecasts of your own.
+
+        Args:
+            series: The data.
+            predictions: Row t is the forecast of row t + 1, (T, S). NaN is not scored.
+        """
         shape = series.values.shape
         return forecast_skill(
             series, checks.array(predictions, "predictions", shape, allow_nan=True)
@@ -55,8 +60,13 @@ def forecast_skill(series: TimeSeries, predictions: Float[Array, "T S"]) -> Fore
         return jnp.where(scored, values, 0).sum(0) / jnp.maximum(cast_float(scored).sum(0), 1)
 
     variance, error = mean((observed - mean(observed)) ** 2), mean((predicted - observed) ** 2)
-    scores = safe_sqrt(error), 1 - error / variance, 1 - mean((last - observed) ** 2) / variance
-    return ForecastSkill(*nan_unless(scored.any(0), scores), series.species)
+    persistence_error, any_scored = mean((last - observed) ** 2), scored.any(0)
+    return ForecastSkill(
+        rmse=nan_unless(any_scored, safe_sqrt(error)),
+        r2=nan_unless(any_scored, 1 - error / variance),
+        r2_persistence=nan_unless(any_scored, 1 - persistence_error / variance),
+        species=series.species,
+    )
 
 
 def first_held_out_row(series: TimeSeries) -> int:

@@ -47,9 +47,11 @@ def estimate_at(
     slopes = nan_unless(present[:, None, None], slopes)
     size = len(series.species) * settings.lags
     return Estimates(
-        slopes[..., :size],
-        slopes[..., size:],
-        *nan_unless(present[:, None], (intercept, fitted, predictions)),
+        coefficients=slopes[..., :size],
+        covariate_coefficients=slopes[..., size:],
+        intercept=nan_unless(present[:, None], intercept),
+        fitted=nan_unless(present[:, None], fitted),
+        predictions=nan_unless(present[:, None], predictions),
         determined=fit.determined & present,
         present=present,
     )

@@ -50,7 +50,12 @@ class SMap(Settings, Estimator):
     """A linear regression at every state, weighted towards nearby states.
 
     A pair (x(t), y(t)) at distance d from the focal state has the weight w = exp(−θ d / d̄), where
-    d̄ is the mean distance (Sugihara 1994; Deyle et al. 2016).
+    d̄ is the mean distance (Sugihara 1994; Deyle et al. 2016). With the default weighting, each
+    species' intercept b and slopes β there minimise
+
+        Σ w²(y − b − βᵀx)² / (2 Σ w²) + λ[(1−α)/2 ‖β‖² + α‖β‖₁]
+
+    The growth and ricker responses are those of Medeiros, Neubert, Sosik and Munch.
 
     Attributes:
         theta: θ, how local the fit is. 0 gives one linear model for the whole series.
@@ -67,6 +72,15 @@ class SMap(Settings, Estimator):
         lags: How many successive samples make up the state (the embedding dimension).
         kernel: `"time"` weights by distance in time instead of in state.
         length_scales: One positive divisor per species in the distance, (S,).
+
+    Examples:
+        A state that turns by one radian a step has the slopes ±sin 1 and cos 1 everywhere.
+
+        >>> ts = np.arange(30)
+        >>> series = jp.TimeSeries(ts, np.column_stack([np.cos(ts), np.sin(ts)]))
+        >>> print(jp.SMap(theta=2).fit(series).coefficients[0].round(3))
+        [[ 0.54  -0.841]
+         [ 0.841  0.54 ]]
     """
 
     def fit(self, series: TimeSeries, *, key: PRNGKeyArray | None = None) -> SMapFit:
@@ -84,7 +98,11 @@ class SMap(Settings, Estimator):
 
     @classmethod
     def suggest(cls, survey: Survey) -> Suggestion:
-        """The response that the data allow, with θ, and if need be a ridge penalty, tuned."""
+        """The response that the data allow, with θ, and if need be a ridge penalty, tuned.
+
+        Args:
+            survey: What is known of the series.
+        """
         survey.require_complete_pairs()
         series, pairs = survey.series, survey.complete_pairs
         response, reason = _response_for(survey)
@@ -104,7 +122,14 @@ class SMap(Settings, Estimator):
     def restore(
         cls, series: TimeSeries, record: Record, arrays: Arrays, model: Model | None
     ) -> SMapFit:
-        """Rebuild a saved fit, for `jp.load_fit`."""
+        """Rebuild a saved fit, for `jp.load_fit`.
+
+        Args:
+            series: The data that it was fitted to.
+            record: The first part of its `contents()`.
+            arrays: The second part.
+            model: Not used, since an S-map has none.
+        """
         with blaming_the_file():
             arguments, estimates = unpacked(series, record, arrays)
             return cls(**arguments)._fit_from(series, estimates)
@@ -147,4 +172,11 @@ class SMap(Settings, Estimator):
         ends = eqx.tree_at(
             lambda ends: ends.labels, window_of(series, window - 1, len(rows)), labels
         )
-        return RollingFit(self, ends, estimates, states, chosen, labels=labels)
+        return RollingFit(
+            estimator=self,
+            series=ends,
+            estimates=estimates,
+            states=states,
+            theta=chosen,
+            labels=labels,
+        )

@@ -88,12 +88,24 @@ class LocalRegressions(SeriesResult):
 
 
 class SMapFit(LocalRegressions, Fit):  # type: ignore
-    """An S-map fitted at every row of a series."""
+    """An `SMap` fitted at every row of a series.
+
+    At row t the response is `intercept[t] + coefficients[t] @ x(t)`, plus the covariates' part.
+
+    Attributes:
+        estimator: The `SMap` that made this fit.
+        series: The data.
+    """
 
     def skill(
         self, validation: Literal["leave_one_out", "leave_future_out"] = "leave_one_out"
     ) -> ForecastSkill:
-        """Out-of-sample skill one step ahead, by either of the validations of `tune`."""
+        """Out-of-sample skill one step ahead, by either of the validations of `tune`.
+
+        Args:
+            validation: `"leave_one_out"` drops each point's own pair. `"leave_future_out"` predicts
+                the second half from its past only.
+        """
         checks.one_of(validation, "validation", VALIDATIONS)
         if validation == "leave_one_out" and self.estimator.leave_out:
             return forecast_skill(self.series, self.predictions)
@@ -132,6 +144,10 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
         """Bootstrap refits, stacked along a first axis, for `jp.intervals`.
 
         Pairs of consecutive rows are resampled, and the hyperparameters are kept.
+
+        Args:
+            draws: How many, at least 2.
+            key: A `jax.random.key`.
         """
         draws = checks.count(draws, "draws", 2)
         settings = floats_to_arrays(self.estimator)
@@ -164,4 +180,4 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
         settings = floats_to_arrays(self.estimator)
         choice = Candidates.from_settings(self.estimator)
         values = iterate(settings, series, choice, jnp.asarray(rows), covariates)
-        return Forecast(values, labels=series.labels.select(rows))
+        return Forecast(values=values, labels=series.labels.select(rows))

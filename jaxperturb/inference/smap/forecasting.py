@@ -1,7 +1,6 @@
 """Iterating an S-map past the end of its series."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,7 +28,7 @@ def iterate(
     drivers = jnp.concatenate([series.covariates[rows][None], later])
     everything = dataclasses.replace(settings, leave_out=False, exclusion_radius=0)
 
-    def step(carry: Any, drivers: Array) -> tuple[Any, Array]:
+    def step(carry: tuple[Array, Array], drivers: Array) -> tuple[tuple[Array, Array], Array]:
         state, now = carry
         x = library.scaled_x(jnp.concatenate([state, drivers], 1))
         fit = local_fits(everything, library, dataclasses.replace(focal, x=x.T, ts=now), choice)

@@ -1,9 +1,10 @@
 """Refusals and warnings for series that an S-map cannot fit soundly."""
 
 import numpy as np
+from jaxtyping import Array
 
 from ..._support import checks
-from ..._support.arrays import concrete
+from ..._support.arrays import concrete, is_traced
 from ..._support.errors import DataError, warn
 from ...data.series import TimeSeries, check_is_series, check_varies
 from ...data.survey import not_positive
@@ -11,6 +12,8 @@ from .settings import Settings, left_out_radius
 
 # Predictors count as collinear when some combination keeps less than this share of their spread.
 _COLLINEAR = 1e-3
+# The warning names those with at least this weight in such a combination, of unit length.
+_INVOLVED = 0.02
 
 
 def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> None:
@@ -62,7 +65,7 @@ def _warn_if_collinear(table: np.ndarray, names: tuple[str, ...]) -> None:
     _, values, vectors = np.linalg.svd(scores, full_matrices=False)
     flat = vectors[values < _COLLINEAR * values[0]]
     if len(flat):
-        involved = [names[i] for i in np.flatnonzero(np.abs(flat).max(0) > 0.02)]
+        involved = [names[i] for i in np.flatnonzero(np.abs(flat).max(0) > _INVOLVED)]
         warn(
             f"{', '.join(map(repr, involved))} are collinear (identical, or of constant sum), "
             "so their separate effects cannot be told apart. Forecasts hold, but Jacobians do not; "
@@ -70,13 +73,14 @@ def _warn_if_collinear(table: np.ndarray, names: tuple[str, ...]) -> None:
         )
 
 
-def warn_if_undetermined(determined: object, fitted: object, theta: object) -> None:
-    determined, fitted = concrete(determined), concrete(fitted)
-    if determined is None or fitted is None or not (open_ := fitted & ~determined).any():
+def warn_if_undetermined(determined: Array, fitted: Array, theta: float | Array) -> None:
+    if is_traced((determined, fitted)):
         return
-    warn(
-        f"at {open_.sum()} of {fitted.sum()} times the weighted data leave some coefficients open, "
-        f"because species are collinear there or theta (up to {np.max(concrete(theta)):g}) gives too "  # type: ignore
-        "few neighbours any weight. The smallest solution is used; see .determined, and lower "
-        "theta or set a penalty"
-    )
+    undetermined = np.asarray(fitted) & ~np.asarray(determined)
+    if undetermined.any():
+        warn(
+            f"at {undetermined.sum()} of {np.asarray(fitted).sum()} times the weighted data leave "
+            "some coefficients open, because species are collinear there or theta (up to "
+            f"{np.asarray(theta).max():g}) gives too few neighbours any weight. The smallest "
+            "solution is used; see .determined, and lower theta or set a penalty"
+        )

@@ -22,10 +22,13 @@ def _jacobians(
     species, size = slopes.shape[1:]
     x, own = states[:, :species], jnp.eye(species, size)
     if settings.response == "growth":
+        # dx/dt = x·g(x), so J = diag(x)·β + diag(g).
         return x[:, :, None] * slopes + fitted[:, :, None] * own, x * fitted
     if settings.response == "ricker":
+        # x(t+1) = x·exp G(x), so J = diag(exp G)·(I + diag(x)·β).
         factor = jnp.exp(fitted)
         slopes, fitted = factor[:, :, None] * (own + x[:, :, None] * slopes), x * factor
+    # With lags, the further rows of the companion matrix move each sample one lag back.
     shift = jnp.broadcast_to(jnp.eye(size - species, size), (len(x), size - species, size))
     return jnp.concatenate([slopes, shift], 1), jnp.concatenate([fitted, states[:, :-species]], 1)
 
@@ -33,7 +36,7 @@ def _jacobians(
 @eqx.filter_jit
 def _parts(
     settings: Settings, series: TimeSeries, slopes: Array, fitted: Array, states: Array
-) -> tuple:
+) -> tuple[Propagators, Array, Array]:
     present = jnp.isfinite(fitted).all(1)
     jacobians, motion = _jacobians(settings, *map(jnp.nan_to_num, (slopes, fitted, states)))
     jacobians = nan_unless(present[:, None, None], jacobians)
@@ -60,13 +63,13 @@ def to_linearization(
 ) -> Linearization:
     steps, jacobians, motion = _parts(floats_to_arrays(settings), series, slopes, fitted, states)
     return Linearization(
-        steps,
-        states,
-        jacobians,
-        constant(np.True_),
-        "continuous" if settings.response == "growth" else "discrete",
-        series.interval if series.even else None,
-        motion,
+        propagators=steps,
+        states=states,
+        jacobians=jacobians,
+        ok=constant(np.True_),
+        time="continuous" if settings.response == "growth" else "discrete",
+        spacing=series.interval if series.even else None,
+        motion=motion,
         delay=settings.lags - 1,
         labels=dataclasses.replace(
             series.labels, species=lagged_names(series.species, settings.lags)

@@ -106,16 +106,16 @@ def build_library(settings: Settings, series: TimeSeries) -> Library:
     usable = complete & jnp.isfinite(y).all(1)
     replicate = series.labels.replicate
     return Library(
-        (jnp.where(complete[:, None], x, x_mean) - x_mean) / x_scale,
-        (jnp.where(usable[:, None], y, mean) - mean) / scale,
-        cast_float(usable),
-        series.ts,
-        jnp.zeros(len(series), int) if replicate is None else replicate,
-        complete,
-        x_mean,
-        x_scale,
-        mean,
-        scale,
+        x=(jnp.where(complete[:, None], x, x_mean) - x_mean) / x_scale,
+        y=(jnp.where(usable[:, None], y, mean) - mean) / scale,
+        weight=cast_float(usable),
+        ts=series.ts,
+        replicate=jnp.zeros(len(series), int) if replicate is None else replicate,
+        complete=complete,
+        x_mean=x_mean,
+        x_scale=x_scale,
+        y_mean=mean,
+        y_scale=scale,
     )
 
 
@@ -125,10 +125,10 @@ def focal_rows(settings: Settings, library: Library, rows: Int[Array, " F"]) -> 
         return jnp.broadcast_to(unit[:, None], (len(scale), len(rows)))
 
     return Focal(
-        library.x[rows].T,
-        library.ts[rows],
-        rows,
-        library.replicate[rows],
-        units(library.x_scale),
-        units(library.y_scale),
+        x=library.x[rows].T,
+        ts=library.ts[rows],
+        row=rows,
+        replicate=library.replicate[rows],
+        x_unit=units(library.x_scale),
+        y_unit=units(library.y_scale),
     )

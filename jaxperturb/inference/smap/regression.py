@@ -1,8 +1,7 @@
 """All local regressions of an S-map, in blocks of focal points so that memory is linear in T."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,15 +11,29 @@ from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
 from ..._support import chunks
-from ..._support.arrays import as_float, concrete, epsilon
+from ..._support.arrays import as_float, concrete
 from . import solvers
 from .library import Focal, Library
 from .settings import Settings, may_be_positive
-from .weights import kernel_weights, remoteness
+from .weights import kernel_weights, scaled_distances
 
+# The floats of one block of focal points, which should stay in cache.
 _BLOCK_FLOATS = 100_000
+# A block still has this many points, to vectorise over, unless one point alone is large.
+_NARROWEST_BLOCK, _LARGE_POINT_FLOATS = 32, 50_000
+# Bounds on memory: for what reverse mode keeps, and for the shared table of products.
 _MOST_KEPT_FLOATS = 1_000_000
 _MOST_TABLE_FLOATS = 20_000_000
+
+Values = float | Array | np.ndarray
+"""A hyperparameter: one value, or one per candidate."""
+
+
+def _penalty_parts(penalty: Values, l1_ratio: Values) -> tuple[Values | None, Values | None]:
+    """The elastic net's ridge λ(1 − α) and lasso λα; None for one that is surely zero."""
+    penalised = may_be_positive(penalty)
+    sparse = penalised and may_be_positive(l1_ratio)
+    return penalty * (1 - l1_ratio) if penalised else None, penalty * l1_ratio if sparse else None
 
 
 class Candidates(eqx.Module):
@@ -31,25 +44,20 @@ class Candidates(eqx.Module):
     lasso: Float[Array, " H"] | None
 
     @classmethod
-    def of(cls, theta: Any, penalty: Any, l1_ratio: Any) -> "Candidates":
-        penalised = may_be_positive(penalty)
-        sparse = penalised and may_be_positive(l1_ratio)
-        return cls(
-            theta,
-            penalty * (1 - l1_ratio) if penalised else None,
-            penalty * l1_ratio if sparse else None,
-        )
+    def of(cls, theta: Values, penalty: Values, l1_ratio: Values) -> "Candidates":
+        ridge, lasso = jax.tree.map(as_float, _penalty_parts(penalty, l1_ratio))
+        return cls(theta=as_float(theta), ridge=ridge, lasso=lasso)
 
     @classmethod
     def over_thetas(cls, settings: Settings, thetas: Array) -> "Candidates":
-        def spread(value: Any) -> Array:
+        def spread(value: Values) -> Array:
             host = concrete(value)
             return as_float(
                 jnp.full(len(thetas), value) if host is None else np.full(len(thetas), host)
             )
 
-        penalties = cls.of(None, settings.penalty, settings.l1_ratio)
-        return dataclasses.replace(jax.tree.map(spread, penalties), theta=thetas)
+        ridge, lasso = jax.tree.map(spread, _penalty_parts(settings.penalty, settings.l1_ratio))
+        return cls(theta=thetas, ridge=ridge, lasso=lasso)
 
     @classmethod
     def from_settings(cls, settings: Settings) -> "Candidates":
@@ -93,39 +101,66 @@ def _moment_function(library: Library) -> tuple[Callable[[Array], Array], int]:
     return from_table, rows
 
 
+class _NormalEquations(NamedTuple):
+    """Gβ = c at each focal point, for centred predictors."""
+
+    # The predictors' weighted covariance, plus the ridge.
+    gram: Float[Array, "P P F"]
+    # The same with a little more on its diagonal, so that it always has an inverse.
+    damped: Float[Array, "P P F"]
+    # Their weighted covariance with the responses.
+    cross: Float[Array, "P S F"]
+    # The diagonal of `gram` before centring, which sets its rounding error.
+    size: Float[Array, "P F"]
+    ridge: Float[Array, "P F"]
+    l1: Float[Array, "P S F"] | None
+
+
+def _solve(
+    library: Library, distances: Array, theta: Array, equations: _NormalEquations
+) -> tuple[Array, Array, Array]:
+    """The slopes, the projector onto what the data determine, and whether that is everything."""
+    gram, damped, cross, size, ridge, l1 = equations
+
+    def redo(f: Array) -> tuple[Array, Array]:
+        weights = kernel_weights(distances[f], theta) * library.weight
+        return solvers.rank_revealing(library.x, library.y, weights, ridge[:, f])
+
+    slopes, projector = solvers.least_squares(gram, cross, size, redo)
+    # A projector's trace is its rank.
+    determined = la.total(la.diagonal(projector)) > len(gram) - 0.5
+    if l1 is not None:
+        slopes, converged = solvers.elastic_net(gram, damped, cross, l1, slopes)
+        determined = converged & (determined | (l1 > 0).all((0, 1)))
+    return slopes, projector, determined
+
+
 def _fit_block(
-    library: Library, focal: Focal, remote: Array, sums: Array, choice: Candidates
+    library: Library, focal: Focal, distances: Array, sums: Array, choice: Candidates
 ) -> LocalFit:
     predictors = len(focal.x)
-    mass = sums[0, 0]
-    moments = sums / jnp.where(mass > 0, mass, 1)
+    total_weight = sums[0, 0]
+    moments = sums / jnp.where(total_weight > 0, total_weight, 1)
+    # Cov(x, [x, y]) = E[x·[x, y]] − E[x]·E[[x, y]]
     x_mean, means = moments[1:, 0], moments[0, 1:]
     centred = moments[1:, 1:] - x_mean[:, None] * means
     ridge = jnp.zeros_like(x_mean) if choice.ridge is None else choice.ridge * focal.x_unit**2
     gram, cross = solvers.add_diagonal(centred[:, :predictors], ridge), centred[:, predictors:]
     size = la.diagonal(moments[1:, 1 : predictors + 1]) + ridge
-    damped = solvers.add_diagonal(gram, epsilon() ** 0.8 * (size + epsilon() ** 0.4))
+    damped = solvers.damp(gram, size)
     l1 = None if choice.lasso is None else choice.lasso * focal.x_unit[:, None] * focal.y_unit
+    equations = _NormalEquations(
+        gram=gram, damped=damped, cross=cross, size=size, ridge=ridge, l1=l1
+    )
 
-    def solve(library: Library, remote: Array, theta: Array, ridge: Array, problem: Any) -> Any:
-        gram, damped, cross, size, l1 = problem
-
-        def redo(f: Array) -> tuple[Array, Array]:
-            weights = kernel_weights(remote[f], theta) * library.weight
-            return solvers.rank_revealing(library.x, library.y, weights, ridge[:, f])
-
-        slopes, projector = solvers.least_squares(gram, cross, size, redo)
-        determined = la.total(la.diagonal(projector)) > predictors - 0.5
-        if l1 is not None:
-            slopes, converged = solvers.elastic_net(gram, damped, cross, l1, slopes)
-            determined = converged & (determined | (l1 > 0).all((0, 1)))
-        return slopes, projector, determined
-
-    inputs = (library, remote, choice.theta, ridge, (gram, damped, cross, size, l1))
-    slopes, projector, determined = solve(*jax.lax.stop_gradient(inputs))
+    inputs = jax.lax.stop_gradient((library, distances, choice.theta, equations))
+    slopes, projector, determined = _solve(*inputs)
     slopes = solvers.with_derivative(slopes, damped, cross, l1, projector)
+    # ŷ = E[y] + βᵀ(x − E[x])
     fitted = means[predictors:] + la.total(slopes * (focal.x - x_mean)[:, None])
-    return LocalFit(slopes, fitted, determined, mass > 0)
+    return LocalFit(
+        slopes=slopes, fitted=fitted, determined=determined, fitted_at_all=total_weight > 0
+    )
 
 
 def local_fits(
@@ -139,17 +174,17 @@ def local_fits(
     sums_of, floats_each = _moment_function(library)
 
     def block(focal: Focal) -> LocalFit:
-        remote = remoteness(settings, library, focal, past_only)
+        distances = scaled_distances(settings, library, focal, past_only)
 
         def one(choice: Candidates) -> LocalFit:
-            sums = sums_of(kernel_weights(remote, choice.theta))
-            return _fit_block(library, focal, remote, sums, choice)
+            sums = sums_of(kernel_weights(distances, choice.theta))
+            return _fit_block(library, focal, distances, sums, choice)
 
         return jax.lax.map(one, candidates)
 
     count, (predictors, species) = len(focal.row), (len(focal.x), len(focal.y_unit))
     solver_floats = predictors**2 * (1 if candidates.lasso is None else species)
-    least = 32 if max(floats_each, solver_floats) <= 50_000 else 1
+    least = _NARROWEST_BLOCK if max(floats_each, solver_floats) <= _LARGE_POINT_FLOATS else 1
     width = chunks.chunk_size(count, max(floats_each, solver_floats), _BLOCK_FLOATS, least)
     # Reverse mode recomputes each block, unless keeping them all takes little memory.
     held = count * len(candidates.theta) * max(floats_each, solver_floats)

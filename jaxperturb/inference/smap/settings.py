@@ -1,29 +1,29 @@
 """The options of an S-map, apart from what can be done with them."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
 from ..._support import checks
 from ..._support.arrays import concrete
+from ..._support.types import ArrayLike
 
 RESPONSES = ("abundance", "growth", "ricker")
 THETAS = (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)
 
 
 class Settings(eqx.Module):
-    theta: Any = 2.0
+    theta: float | Array = 2.0
     response: str = eqx.field(static=True, default="abundance")
     weighting: str = eqx.field(static=True, default="squared")
-    penalty: Any = 0.0
-    l1_ratio: Any = 0.0
+    penalty: float | Array = 0.0
+    l1_ratio: float | Array = 0.0
     standardize: bool = eqx.field(static=True, default=True)
     leave_out: bool = eqx.field(static=True, default=True)
     exclusion_radius: int = eqx.field(static=True, default=0, kw_only=True)
     lags: int = eqx.field(static=True, default=1, kw_only=True)
     kernel: str = eqx.field(static=True, default="state", kw_only=True)
-    length_scales: Any = eqx.field(default=None, kw_only=True)
+    length_scales: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         checks.one_of(self.response, "response", RESPONSES)
@@ -49,6 +49,6 @@ def left_out_radius(settings: Settings) -> int:
     return settings.exclusion_radius if settings.leave_out else -1
 
 
-def may_be_positive(value: Any) -> bool:
+def may_be_positive(value: ArrayLike) -> bool:
     host = concrete(value)
     return host is None or bool((host > 0).any())

@@ -5,7 +5,6 @@ The solvers are never differentiated: `with_derivative` supplies the derivative 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,31 @@ from ..._support.arrays import epsilon
 
 _MOST_LASSO_ROUNDS = 500
 
+# Tolerances are these powers of the machine epsilon, so that they suit both precisions.
+# A relative pivot below this has lost more than 40% of its digits to cancellation.
+_DOUBTFUL_PIVOT = 0.4
+# A variance this small counts as zero. It is above rounding error, and far below a sound pivot.
+_ZERO_VARIANCE = 0.8
+# A relative singular value this small counts as zero.
+_ZERO_SINGULAR_VALUE = 0.65
+# The relative error allowed in the elastic net's optimality conditions.
+_OPTIMALITY = 0.7
+
+# The slopes, the projectors, and which fits are still to be redone.
+_Redoing = tuple[Array, Array, Array]
+# The slopes, which of them are optimal, and the rounds so far.
+_Descent = tuple[Array, Array, Array | int]
+# The arguments of `with_derivative`, or their tangents.
+_Solved = tuple[Array, Array, Array, Array | None, Array]
+
 
 def add_diagonal(gram: Array, diagonal: Array) -> Array:
     return gram + la.identity(gram) * diagonal[:, None]
+
+
+def damp(gram: Float[Array, "P P F"], size: Float[Array, "P F"]) -> Float[Array, "P P F"]:
+    """Add just enough to the diagonal to outweigh rounding, even where `size` is zero."""
+    return add_diagonal(gram, epsilon() ** _ZERO_VARIANCE * (size + epsilon() ** _DOUBTFUL_PIVOT))
 
 
 def rank_revealing(
@@ -28,10 +49,11 @@ def rank_revealing(
     size, weights = x.shape[1], weights / jnp.maximum(weights.sum(), 1e-30)
     data = jnp.concatenate([x, y], 1)
     data = (data - jnp.matmul(weights, data, precision="highest")) * jnp.sqrt(weights)[:, None]
+    # A ridge is least squares with the further rows √ridge·β = 0.
     prior = jnp.pad(jnp.diag(jnp.sqrt(ridge)), [(0, 0), (0, y.shape[1])])
     triangle = jnp.linalg.qr(jnp.concatenate([data, prior]), mode="r")[:size]
     left, values, right = jnp.linalg.svd(triangle[:, :size])
-    kept = values > epsilon() ** 0.65 * jnp.maximum(values[0], 1)
+    kept = values > epsilon() ** _ZERO_SINGULAR_VALUE * jnp.maximum(values[0], 1)
     inverse = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     slopes = (right.T * inverse) @ (left.T @ triangle[:, size:])
     return slopes, jnp.where(kept, right.T, 0) @ right
@@ -48,9 +70,9 @@ def least_squares(
     `size` is the Gram diagonal before centring, which sets the rounding error of the pivots.
     """
     inverse, pivots = la.invert_positive(gram)
-    doubtful = ~(pivots > epsilon() ** 0.4 * size + epsilon() ** 0.8).all(0)
+    doubtful = ~(pivots > epsilon() ** _DOUBTFUL_PIVOT * size + epsilon() ** _ZERO_VARIANCE).all(0)
 
-    def redo_next(state: Any) -> Any:
+    def redo_next(state: _Redoing) -> _Redoing:
         slopes, projector, doubtful = state
         f = jnp.argmax(doubtful)
         new_slopes, new_projector = redo(f)
@@ -89,28 +111,33 @@ def elastic_net(
     sweeps = jnp.tile(jnp.arange(len(gram)), 1 + len(gram) // 8)
 
     def coordinate(slopes: Array, k: Array) -> tuple[Array, None]:
-        pull = cross[k] - la.total(gram[k][:, None] * slopes) + damped[k, k] * slopes[k]
-        shrunk = jnp.sign(pull) * jnp.maximum(jnp.abs(pull) - l1[k], 0) / damped[k, k]
+        """The best βₖ given the others, by soft thresholding."""
+        downhill = cross[k] - la.total(gram[k][:, None] * slopes) + damped[k, k] * slopes[k]
+        shrunk = jnp.sign(downhill) * jnp.maximum(jnp.abs(downhill) - l1[k], 0) / damped[k, k]
         return slopes.at[k].set(shrunk), None
 
     def optimal(slopes: Array) -> Array:
-        pull = cross - la.matmul(gram, slopes)
-        excess = jnp.where(slopes == 0, jnp.abs(pull) - l1, jnp.abs(pull - l1 * jnp.sign(slopes)))
+        """c − Gβ = l1·sign β where β ≠ 0, and |c − Gβ| ≤ l1 where β = 0."""
+        downhill = cross - la.matmul(gram, slopes)
+        excess = jnp.where(
+            slopes == 0, jnp.abs(downhill) - l1, jnp.abs(downhill - l1 * jnp.sign(slopes))
+        )
         size = jnp.abs(cross) + la.matmul(jnp.abs(damped), jnp.abs(slopes))
-        return (excess <= epsilon() ** 0.7 * size).all(0)
+        return (excess <= epsilon() ** _OPTIMALITY * size).all(0)
 
-    def improve(state: Any) -> Any:
+    def improve(state: _Descent) -> _Descent:
         old, done, rounds = state
         slopes = jax.lax.scan(coordinate, old, sweeps)[0]
-        pull = cross - la.matmul(gram, slopes) - l1 * jnp.sign(slopes)
-        step = _solve_on(slopes != 0, damped, pull)
+        downhill = cross - la.matmul(gram, slopes) - l1 * jnp.sign(slopes)
+        step = _solve_on(slopes != 0, damped, downhill)
         reach = jnp.where(slopes * step < 0, -slopes / step, jnp.inf)
         length = jnp.minimum(-la.largest(-reach), 1)
         slopes = jnp.where(done, old, jnp.where(reach <= length, 0, slopes + length * step))
         return slopes, done | optimal(slopes), rounds + 1
 
-    def unfinished(state: Any) -> Array:
-        return ~state[1].all() & (state[2] < _MOST_LASSO_ROUNDS)
+    def unfinished(state: _Descent) -> Array:
+        _, done, rounds = state
+        return ~done.all() & (rounds < _MOST_LASSO_ROUNDS)
 
     slopes, done, _ = jax.lax.while_loop(unfinished, improve, (start, (l1 == 0).all(0), 0))
     return slopes, done.all(0)
@@ -125,12 +152,13 @@ def with_derivative(
 
 
 @with_derivative.defjvp
-def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _with_derivative_jvp(primals: _Solved, tangents: _Solved) -> tuple[Array, Array]:
+    """G·dβ = dc − dG·β − dl1·sign β, on the slopes that the lasso leaves free."""
     slopes = with_derivative(*primals)
     _, damped, _, l1, projector = primals
     _, gram_change, cross_change, l1_change, _ = tangents
-    pull = cross_change - la.matmul(gram_change, slopes)
-    if l1 is None:
-        return slopes, la.matmul(projector, la.matmul(la.invert_positive(damped)[0], pull))
-    change = _solve_on(slopes != 0, damped, pull - l1_change * jnp.sign(slopes))
+    downhill = cross_change - la.matmul(gram_change, slopes)
+    if l1 is None or l1_change is None:
+        return slopes, la.matmul(projector, la.matmul(la.invert_positive(damped)[0], downhill))
+    change = _solve_on(slopes != 0, damped, downhill - l1_change * jnp.sign(slopes))
     return slopes, jnp.where(l1 == 0, la.matmul(projector, change), change)

@@ -1,7 +1,6 @@
 """Is the state dependence real? A test against surrogates that have none."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -34,7 +33,7 @@ def _surrogate(settings: Settings, series: TimeSeries, key: PRNGKeyArray) -> Tim
     shocks = residuals[jr.choice(key, len(share), share.shape, p=share)]
     observed = embed(series, settings.lags)
 
-    def step(state: Array, inputs: Any) -> tuple[Array, Array]:
+    def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shock, covariates, span, usable, next_observed = inputs
         x = library.scaled_x(jnp.concatenate([state, covariates]))
         response = library.unscaled_y(x @ slopes + shock)
@@ -54,7 +53,7 @@ def _gains(
 ) -> Array:
     """The gain on the data first, then on each surrogate."""
 
-    def gain(inputs: Any) -> Array:
+    def gain(inputs: tuple[Array, PRNGKeyArray]) -> Array:
         real, key = inputs
         values = jnp.where(real, series.values, _surrogate(settings, series, key).values)
         data = eqx.tree_at(lambda series: series.values, series, values)
@@ -75,8 +74,10 @@ def state_dependence_test(
 ) -> Significance:
     """Whether θ > 0 forecasts better than θ = 0 by more than chance.
 
-    The statistic is the share by which the best of `thetas` lowers the leave-one-out loss. The
-    null is that one linear model of the estimator's response holds everywhere, with noise that
+    The statistic is 1 − min loss(θ)/loss(0): the share by which the best of `thetas` lowers the
+    leave-one-out loss of the S-map (Sugihara 1994).
+
+    The null is that one linear model of the estimator's response holds everywhere, with noise that
     does not depend on the state; surrogates are simulated from that model. For the log responses
     this null is Lotka-Volterra or Ricker dynamics, which are themselves nonlinear in abundance.
 
@@ -95,4 +96,4 @@ def state_dependence_test(
     gains = _gains(floats_to_arrays(settings), series, candidates, keys)
     if (host := concrete(gains)) is not None and np.isnan(host).any():
         warn(f"{np.isnan(host[1:]).sum()} of {draws} surrogates diverged and were left out")
-    return Significance(gains[0], upper_tail(gains[0], gains[1:]), null=gains[1:])
+    return Significance(statistic=gains[0], p_value=upper_tail(gains[0], gains[1:]), null=gains[1:])

@@ -19,17 +19,23 @@ from .jacobians import to_linearization
 from .library import Focal, build_library, focal_rows
 from .regression import Candidates
 from .settings import Settings
-from .weights import kernel_weights, remoteness
+from .weights import kernel_weights, scaled_distances
 
 # How often a pair is drawn is Poisson with mean 1. A table compiles faster than JAX's sampler.
 _POISSON_CDF = np.cumsum([1 / math.e / math.factorial(k) for k in range(10)])
+# With less than this share of the noise left in the residuals, they cannot measure it.
+_LEAST_RESIDUAL_SHARE = 1e-6
+_CHUNK_FLOATS = 200_000
 
 
 @eqx.filter_jit
 def standard_errors(
     settings: Settings, series: TimeSeries, estimates: Estimates
 ) -> Float[Array, "T S S*lags"]:
-    """The sandwich formula: kernel weights say how near a pair is, not how precise."""
+    """The sandwich formula: kernel weights say how near a pair is, not how precise.
+
+    Cov(β) = σ²·G⁻¹(XᵀW²X)G⁻¹, where G = XᵀWX + ridge and the weights W sum to 1.
+    """
     library = build_library(settings, series)
     rows, predictors = library.x.shape
     to_scaled = library.x_scale / library.y_scale[:, None]
@@ -38,22 +44,28 @@ def standard_errors(
 
     def one(inputs: tuple[Focal, Array]) -> Array:
         focal, slopes = jax.tree.map(lambda leaf: leaf[..., None], inputs[0]), inputs[1]
-        weights = kernel_weights(remoteness(settings, library, focal, False)[0], settings.theta)
+        weights = kernel_weights(
+            scaled_distances(settings, library, focal, False)[0], settings.theta
+        )
         weights = weights / jnp.maximum(weights.sum(), 1e-30)
         x, y = library.x - weights @ library.x, library.y - weights @ library.y
         gram, squared = (x.T * weights) @ x, (x.T * weights**2) @ x
         ridge = jnp.diag(settings.penalty * focal.x_unit[:, 0] ** 2)
         inverse = jnp.linalg.inv(gram + ridge)
-        spread = inverse @ squared @ inverse
+        sandwich = inverse @ squared @ inverse
         # The share of the noise variance that is expected to remain in the residuals.
-        left = 1 - (weights**2).sum() - 2 * jnp.trace(inverse @ squared) + jnp.trace(spread @ gram)
+        left = (
+            1 - (weights**2).sum() - 2 * jnp.trace(inverse @ squared) + jnp.trace(sandwich @ gram)
+        )
         noise = weights @ (y - x @ slopes.T) ** 2 / left
-        return nan_unless(left > 1e-6, safe_sqrt(noise[:, None] * jnp.diag(spread)))
+        return nan_unless(
+            left > _LEAST_RESIDUAL_SHARE, safe_sqrt(noise[:, None] * jnp.diag(sandwich))
+        )
 
     focal = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, -1, 0), focal_rows(settings, library, jnp.arange(rows))
     )
-    width = chunks.chunk_size(rows, rows * predictors, 200_000)
+    width = chunks.chunk_size(rows, rows * predictors, _CHUNK_FLOATS)
     errors = jax.lax.map(one, (focal, slopes), batch_size=width) / to_scaled
     return nan_unless(
         estimates.determined[:, None, None], errors[..., : estimates.coefficients.shape[-1]]

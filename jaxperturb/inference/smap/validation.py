@@ -29,6 +29,8 @@ from .settings import Settings
 
 VALIDATIONS = ("leave_one_out", "leave_future_out")
 _CANDIDATES_AT_ONCE = 16
+# Z-scores with less variance than this are constant so far, and keep the whole series' scale.
+_LEAST_VARIANCE = 1e-12
 
 
 def _scale_so_far(values: Array, order: Array, counts: Array) -> Array:
@@ -36,7 +38,7 @@ def _scale_so_far(values: Array, order: Array, counts: Array) -> Array:
     scores, present = z_scores(values)[0][order], cast_float(jnp.isfinite(values))[order]
     n, total, squares = (jnp.cumsum(part, 0)[counts - 1] for part in (present, scores, scores**2))
     variance = (squares - total**2 / jnp.maximum(n, 1)) / jnp.maximum(n - 1, 1)
-    return jnp.sqrt(jnp.where(variance > 1e-12, variance, 1)).T
+    return jnp.sqrt(jnp.where(variance > _LEAST_VARIANCE, variance, 1)).T
 
 
 def _later_half(settings: Settings, series: TimeSeries, library: Library) -> Focal:
@@ -54,7 +56,12 @@ def _later_half(settings: Settings, series: TimeSeries, library: Library) -> Foc
 
 @eqx.filter_jit
 def _loss(
-    settings: Settings, series: TimeSeries, predicted: Array, rows: Array, lags: int, future: bool
+    settings: Settings,
+    series: TimeSeries,
+    predicted: Array,
+    rows: Array | np.ndarray,
+    lags: int,
+    future: bool,
 ) -> Float[Array, ""]:
     """The loss of predictions from these rows. NaN marks a row that could not be fitted."""
     following = next_values(series)[rows]
@@ -123,7 +130,7 @@ def losses_by_refitting(settings: Settings, series: TimeSeries, candidates: Cand
     def loss(index: int) -> Array:
         choice = jax.tree.map(lambda leaf: as_float(leaf[[index]]), candidates)
         predicted = estimate(settings, series, choice).predictions
-        return _loss(settings, series, predicted, rows, settings.lags, False)  # type: ignore
+        return _loss(settings, series, predicted, rows, settings.lags, False)
 
     return as_float([loss(index) for index in range(len(candidates.theta))])
 

@@ -22,7 +22,7 @@ def _distances(settings: Settings, library: Library, focal: Focal) -> Float[Arra
     return safe_sqrt(la.total(offsets**2))
 
 
-def remoteness(
+def scaled_distances(
     settings: Settings, library: Library, focal: Focal, past_only: bool
 ) -> Float[Array, "F N"]:
     """The exponent of the weight per unit of θ, less its least value; -1 for excluded pairs.
@@ -31,9 +31,8 @@ def remoteness(
     """
     allowed = (library.weight > 0)[None]
     if left_out_radius(settings) >= 0:
-        near = jnp.abs(focal.row[:, None] - jnp.arange(len(library.ts))) <= left_out_radius(
-            settings
-        )
+        rows_apart = jnp.abs(focal.row[:, None] - jnp.arange(len(library.ts)))
+        near = rows_apart <= left_out_radius(settings)
         allowed &= ~(near & (focal.replicate[:, None] == library.replicate))
     if past_only:
         allowed &= jnp.roll(library.ts, -1) <= focal.ts[:, None]
@@ -46,7 +45,8 @@ def remoteness(
     return jnp.where(allowed, excess * rate[:, None], -1)
 
 
-def kernel_weights(remote: Array, theta: Array) -> Array:
+def kernel_weights(distances: Array, theta: float | Array) -> Array:
+    """w = exp(−θ·d/d̄) from `scaled_distances`, and 0 for excluded pairs."""
     # The threshold leaves room for the nearest pair's excess rounding to just below zero.
-    allowed = remote > -0.5
-    return jnp.where(allowed, jnp.exp(-theta * jnp.where(allowed, remote, 0)), 0)
+    allowed = distances > -0.5
+    return jnp.where(allowed, jnp.exp(-theta * jnp.where(allowed, distances, 0)), 0)
