@@ -1,7 +1,7 @@
 """From a pool of species to the community that persists."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -25,9 +25,14 @@ from .yields import check_lotka_volterra
 if TYPE_CHECKING:
     import pandas as pd
 
+# As a share of the carrying capacity (Lajaaiti, Kéfi and Arnoldi 2024).
 _EXTINCT = 1e-6
+# The dynamics run for this many times 1/mean|r|, before the survivors are solved for.
 _GENERATIONS = 200
 _POOLS_AT_ONCE = 32
+
+# Who is in the community, whether the last round changed that, and the rounds so far.
+_Settling = tuple[Array, Array, Array | int]
 
 
 class Assembly(Result):
@@ -64,12 +69,15 @@ class Assembly(Result):
         return tidy([axis], {"state": self.state, "survives": self.survivors})
 
 
-def _subset(assembly: Assembly, kept: Any, names: Any) -> Assembly:
+def _subset(assembly: Assembly, kept: Array | np.ndarray, names: Iterable[str] | None) -> Assembly:
     model = LotkaVolterra(assembly.model.r[kept], assembly.model.A[kept[:, None], kept], names)
-    return Assembly(model, assembly.state[kept], assembly.survivors[kept], assembly.ok)
+    return Assembly(
+        model=model, state=assembly.state[kept], survivors=assembly.survivors[kept], ok=assembly.ok
+    )
 
 
-def _rest_of(model: LotkaVolterra, members: Array) -> tuple[Array, Array]:
+def _equilibrium_of(model: LotkaVolterra, members: Array) -> tuple[Array, Array]:
+    """x* = −A⁻¹r among the members, and that A, in which the others just decay."""
     among = jnp.where(members[:, None] & members, model.A, -jnp.eye(len(members)))
     return jnp.linalg.solve(-among, jnp.where(members, model.r, 0)), among
 
@@ -85,17 +93,17 @@ def _assemble(model: LotkaVolterra, x0: Array | None) -> Assembly:
     start = jnp.full_like(unit, 0.5) if x0 is None else x0 / unit
     run = simulate(in_units, start, jnp.append(0, span), solver=solver)
 
-    def settle(carry: Any) -> Any:
+    def settle(carry: _Settling) -> _Settling:
         """Finish what the dynamics do slowly: drop the weakest loser, or admit an invader."""
         members, _, rounds = carry
-        x = _rest_of(in_units, members)[0]
+        x = _equilibrium_of(in_units, members)[0]
         losing = jnp.where(members & ~(x >= _EXTINCT), _EXTINCT - x, 0)
         gain = in_units.r + in_units.A @ x
         invading = jnp.where(
             ~members & (start > 0) & (gain > 2 * _EXTINCT * jnp.abs(pool.r)), gain, 0
         )
-        urge = jnp.where((losing != 0).any(), losing, invading)
-        changed = (jnp.arange(len(x)) == jnp.argmax(urge)) & (urge != 0)
+        priority = jnp.where((losing != 0).any(), losing, invading)
+        changed = (jnp.arange(len(x)) == jnp.argmax(priority)) & (priority != 0)
         return members ^ changed, changed.any(), rounds + 1
 
     members, unsettled, _ = jax.lax.while_loop(
@@ -103,16 +111,19 @@ def _assemble(model: LotkaVolterra, x0: Array | None) -> Assembly:
         settle,
         (run.states[1] > _EXTINCT, run.ok, 0),
     )
-    x, among = _rest_of(in_units, members)
+    x, among = _equilibrium_of(in_units, members)
     jacobian = jnp.nan_to_num(jnp.where(members, x, 1)[:, None] * among)
     ok = solved(run.ok & ~unsettled & (jnp.linalg.eigvals(jacobian).real.max() < 0))
-    return Assembly(model, nan_unless(ok, _rest_of(model, members & ok)[0]), members & ok, ok)
+    survivors = members & ok
+    state = nan_unless(ok, _equilibrium_of(model, survivors)[0])
+    return Assembly(model=model, state=state, survivors=survivors, ok=ok)
 
 
 def assemble(model: LotkaVolterra, x0: ArrayLike | None = None) -> Assembly:
     """Run a pool's dynamics, drop the species that die out, and solve for the rest exactly.
 
-    A species dies out below 10⁻⁶ of its carrying capacity. The result is feasible, stable, and
+    A species dies out below 10⁻⁶ of its carrying capacity (Lajaaiti, Kéfi and Arnoldi 2024). The
+    survivors rest at x* = −A⁻¹r, with A and r cut down to them. The result is feasible, stable, and
     closed to the species that were lost. Use `jax.vmap` for many pools.
 
     Args:

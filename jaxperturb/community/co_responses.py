@@ -48,8 +48,17 @@ class CoResponse(Result):
 
 
 def co_response(name: str, richness: int, *, key: PRNGKeyArray) -> CoResponse:
-    """Draw changes of ±1.2 (strong) or ±0.5 (weak), with noise of 0.1; none if null."""
+    """Draw changes of the growth rates, Δrᵢ = mᵢ + 0.1·εᵢ with ε standard normal; none if null.
+
+    The means m are ±1.2 (strong) or ±0.5 (weak), and alternate in sign if mixed. The patterns are
+    those of the note "ENC definition" (2024).
+
+    Args:
+        name: One of `CO_RESPONSES`.
+        richness: The number of species.
+        key: A `jax.random.key`.
+    """
     checks.one_of(name, "name", CO_RESPONSES)
     means = np.resize(_MEANS[name][::-1], checks.count(richness, "richness"))
     delta = jnp.asarray(means) + _SD * (name != "null") * jr.normal(key, means.shape)
-    return CoResponse(delta, jnp.outer(delta, delta) / 2)
+    return CoResponse(delta_r=delta, covariance=jnp.outer(delta, delta) / 2)

@@ -13,13 +13,17 @@ from .._support.errors import DataError
 from .._support.types import ArrayLike
 from ..data.reader import read_numbers
 
+# From the 10th to the 90th percentile of a normal distribution, in standard deviations.
 _DECILE_SPAN = 2 * statistics.NormalDist().inv_cdf(0.9)
 
 
-def read_deciles(source: str | os.PathLike) -> Float[Array, "... 3"]:
+def read_deciles(source: str | os.PathLike[str]) -> Float[Array, "... 3"]:
     """Read a table of one or two columns of species numbers, then the three percentiles.
 
     The result is (S, 3) or (S, S, 3), in order of species number.
+
+    Args:
+        source: The file's path.
     """
     table = read_numbers(source)
     if table.shape[1] not in (4, 5) or np.isnan(table).any():
@@ -36,6 +40,8 @@ def read_deciles(source: str | os.PathLike) -> Float[Array, "... 3"]:
 
 def draw_from_deciles(deciles: ArrayLike, *, key: PRNGKeyArray) -> Float[Array, "..."]:
     """One normal draw per entry, with its median and its gap between the outer deciles.
+
+    The mean is q₅₀, and the standard deviation (q₉₀ − q₁₀)/2.563.
 
     Args:
         deciles: The 10th, 50th and 90th percentiles along the last axis, (..., 3).

@@ -1,6 +1,6 @@
 """Responses summed over a whole recovery (Lajaaiti, Kéfi and Arnoldi 2024, eqs. 6, 7 and S4)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,13 +20,13 @@ from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..models.base import Flow
-from .rest import Rest, checked_rest
+from .equilibrium import StableEquilibrium, checked_equilibrium
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _CHUNK_FLOATS = 6000
-# Enough for any step that the nonlinear lanes can take stably.
+# Of the Taylor series: enough for any step that the nonlinear deviations can take stably.
 _TERMS = 26
 
 
@@ -70,32 +70,50 @@ def _absolute_area(start: Array, end: Array, mean: Array) -> Array:
     return jnp.abs(first) + jnp.abs(second - first) + jnp.abs(mean - second)
 
 
+# z and ∫z over the current step, each (pulses, S).
+_Deviations = tuple[Array, Array]
+
+
+class _Areas(NamedTuple):
+    """∫|z| and ∫|z − ẑ| for each species, and ∫|Δ total abundance|."""
+
+    deviation: Float[Array, "S m"]
+    missed: Float[Array, "S m"]
+    total: Float[Array, " m"]
+
+
+class _State(NamedTuple):
+    deviations: _Deviations
+    linear: Float[Array, "S m"]
+    areas: _Areas
+
+
 class _Recovery(System):
-    """Lanes of deviations z, the first undisturbed, and their linear predictions ẑ.
+    """A batch of deviations z, the first undisturbed, and their linear predictions ẑ.
 
     A solver cannot judge its error across the kinks of |z|. So it integrates the smooth ∫z over
-    each step, and `review` turns that into ∫|z|. y is ((z, ∫z), ẑ, areas).
+    each step, and `review` turns that into ∫|z|.
 
-    z and ∫z have their lanes first, which gives a large model's matrix products a faster kernel.
+    z and ∫z have the batch axis first, which gives a large model's matrix products a faster kernel.
     """
 
     field: Field
-    rest: Rest
+    equilibrium: StableEquilibrium
     span: Array
-    # The Taylor series of the linear propagator: (J / pace)ᵏ / k!.
+    # The Taylor series of the linear propagator: (J / rate_scale)ᵏ / k!.
     series: Float[Array, "K S S"]
-    pace: Array
+    rate_scale: Array
 
-    def moving(self, y: Any) -> Any:
-        return y[0]
+    def moving(self, y: _State) -> _Deviations:
+        return y.deviations
 
-    def rate(self, t: Array, y: Any) -> Any:
-        velocity = jax.vmap(self.field, (None, 0))(t, self.rest.state * (1 + y[0]))
-        return velocity * (self.span / self.rest.unit), y[0]
+    def rate(self, t: Array, y: _Deviations) -> _Deviations:
+        velocity = jax.vmap(self.field, (None, 0))(t, self.equilibrium.state * (1 + y[0]))
+        return velocity * (self.span / self.equilibrium.unit), y[0]
 
     def _predict(self, linear: Array, step: Array) -> tuple[Array, Array, Array]:
         """ẑ after the step, its mean over the step, and the error of the series."""
-        reach = self.pace * self.span * step
+        reach = self.rate_scale * self.span * step
         powers = jnp.cumprod(jnp.full(_TERMS, reach).at[0].set(1))
         weights = jnp.stack([powers, powers / jnp.arange(1.0, _TERMS + 1)])
         end, mean = _times(jnp.tensordot(weights, self.series, 1, precision="highest"), linear)
@@ -103,23 +121,26 @@ class _Recovery(System):
         # Step control expects an error that grows as about the sixth power of the step.
         return end, mean, self.rtol * jax.lax.stop_gradient(last / self.rtol) ** (6 / _TERMS)
 
-    def review(self, y0: Any, y1: Any, error: Any, step: Array) -> tuple[Any, Array]:
+    def review(
+        self, y0: _State, y1: _Deviations, error: _Deviations, step: Array
+    ) -> tuple[_State, Array]:
         (start, _), linear, areas = y0
         before, after, mean = actual = start.T, y1[0].T, y1[1].T / step
         linear_after, linear_mean, series_error = self._predict(linear, step)
-        parts = (
-            actual,
-            (before - linear, after - linear_after, mean - linear_mean),
-            [_times(self.rest.state, a) for a in actual],
+        missed = before - linear, after - linear_after, mean - linear_mean
+        total = [_times(self.equilibrium.state, part) for part in actual]
+        areas = _Areas(
+            deviation=areas.deviation + step * _absolute_area(*actual),
+            missed=areas.missed + step * _absolute_area(*missed),
+            total=areas.total + step * _absolute_area(*total),
         )
-        areas = [
-            area + step * _absolute_area(*part) for area, part in zip(areas, parts, strict=True)
-        ]
         # A deviation matters for what it can still add to the area, not only for its own size.
-        scale = la.largest(jnp.abs(after)) + areas[0] + 100 * epsilon() / self.rtol
+        scale = la.largest(jnp.abs(after)) + areas.deviation + 100 * epsilon() / self.rtol
         errors = worst(jnp.abs(error[0].T) / scale, 0)
         after, largest = drop_runaways(before, after, errors, step, self.rtol)
-        moved = (after.T, jnp.zeros_like(start)), linear_after, areas
+        moved = _State(
+            deviations=(after.T, jnp.zeros_like(start)), linear=linear_after, areas=areas
+        )
         return moved, worst(jnp.stack([largest, series_error]))
 
 
@@ -134,45 +155,62 @@ def _taylor_series(matrix: Float[Array, "S S"]) -> Float[Array, "K S S"]:
     return jax.lax.scan(following, jnp.eye(len(matrix)), jnp.arange(1.0, _TERMS + 1))[1]
 
 
-def _solve(arguments: Any, run: SolvePass) -> tuple[Any, Status]:
-    field, rest, z0, span, solver = arguments
+def _solve(
+    arguments: tuple[Field, StableEquilibrium, Array, Array, Solver], run: SolvePass
+) -> tuple[_Areas, Status]:
+    field, equilibrium, z0, span, solver = arguments
     if run.status is not None:
         z0 = jnp.where(run.status.detail, z0, 0)
-    span, zeros = jnp.where(rest.ok & run.worth_solving, span, 0), jnp.zeros_like(z0)
-    pace = jax.lax.stop_gradient(jnp.abs(rest.relative).max())
-    system = _Recovery(solver.rtol, field, rest, span, _taylor_series(rest.relative / pace), pace)
-    y0 = (z0.T, zeros.T), z0, [zeros, zeros, zeros[0]]
-    first_step = 1 / (1 + 10 * span * pace)
+    span, zeros = jnp.where(equilibrium.ok & run.worth_solving, span, 0), jnp.zeros_like(z0)
+    rate_scale = jax.lax.stop_gradient(jnp.abs(equilibrium.relative_jacobian).max())
+    assert solver.rtol is not None
+    system = _Recovery(
+        rtol=solver.rtol,
+        field=field,
+        equilibrium=equilibrium,
+        span=span,
+        series=_taylor_series(equilibrium.relative_jacobian / rate_scale),
+        rate_scale=rate_scale,
+    )
+    no_areas = _Areas(deviation=zeros, missed=zeros, total=zeros[0])
+    y0 = _State(deviations=(z0.T, zeros.T), linear=z0, areas=no_areas)
+    first_step = 1 / (1 + 10 * span * rate_scale)
     ((z, _), _, areas), _, ok = integrate(system, y0, solver, run, first_step=first_step)
-    alive = ok & rest.ok & jnp.isfinite(z).all(1)
-    return [jnp.where(alive, area, 0) for area in areas], Status(ok, alive)
+    alive = ok & equilibrium.ok & jnp.isfinite(z).all(1)
+    return jax.tree.map(lambda area: jnp.where(alive, area, 0), areas), Status(ok, alive)
 
 
 @eqx.filter_jit
 def _intensities(
-    field: Field, rest: Rest, span: Array, solver: Solver, pulses: Array
-) -> tuple[Array, Array, Array, Array]:
+    field: Field, equilibrium: StableEquilibrium, span: Array, solver: Solver, pulses: Array
+) -> dict[str, Array]:
+    """The arrays of a `ResponseIntensity`."""
     count, size = pulses.shape
-    usable = jnp.isfinite(pulses).all(1) & ((pulses == 0) | rest.present).all(1)
-    z0 = jnp.where(usable, pulses.T, 0) / rest.unit[:, None]
+    usable = jnp.isfinite(pulses).all(1) & ((pulses == 0) | equilibrium.present).all(1)
+    z0 = jnp.where(usable, pulses.T, 0) / equilibrium.unit[:, None]
 
-    def of_chunk(z0: Array) -> Any:
-        arguments = field, rest, jnp.pad(z0, [(0, 0), (1, 0)]), span, solver
+    def of_chunk(z0: Array) -> tuple[_Areas, Array]:
+        arguments = field, equilibrium, jnp.pad(z0, [(0, 0), (1, 0)]), span, solver
         areas, status = differentiable(arguments, solve=_solve)
-        return jax.tree.map(lambda leaf: leaf[..., 1:], (*areas, status.detail))
+        return jax.tree.map(lambda leaf: leaf[..., 1:], (areas, status.detail))
 
     width = chunks.chunk_size(count, size, _CHUNK_FLOATS)
-    area, missed, total, ok = chunks.join(jax.lax.map(of_chunk, chunks.split(z0, width)), count)
+    (area, missed, total), ok = chunks.join(jax.lax.map(of_chunk, chunks.split(z0, width)), count)
     ok = usable & solved(ok | ~usable)
 
     def ratio(top: Array, bottom: Array) -> Array:
         return nan_unless(ok & (bottom > 0), top / jnp.where(bottom > 0, bottom, 1))
 
-    present = rest.present[:, None]
+    present = equilibrium.present[:, None]
     intensity = nan_unless(present, ratio(area, safe_sqrt((z0**2).sum(0))))
     defined = present & ok & (area > 0)
     predictability = nan_unless(defined, jnp.exp(-missed / jnp.where(defined, area, 1)))
-    return intensity.T, ratio(total, jnp.abs(rest.state @ z0)), predictability.T, ok
+    return {
+        "intensity": intensity.T,
+        "community": ratio(total, jnp.abs(equilibrium.state @ z0)),
+        "predictability": predictability.T,
+        "ok": ok,
+    }
 
 
 def response_intensity(
@@ -185,6 +223,9 @@ def response_intensity(
 ) -> ResponseIntensity:
     """Follow the full nonlinear recovery from each pulse, summing the deviations as it goes.
 
+    With z = (x − x*)/x*, species i's intensity is ∫|zᵢ| dt / (τ·‖z(0)‖), from 0 to τ
+    (Lajaaiti, Kéfi and Arnoldi 2024).
+
     Args:
         model: Any `Flow`.
         x_star: Its stable equilibrium, as for `species_reactivity`.
@@ -193,15 +234,17 @@ def response_intensity(
         tau: The length of the averaging window.
         rtol: The solver's tolerance. The default gives results good to about 0.01%.
     """
-    rest, species = checked_rest(model, x_star)
+    equilibrium, species = checked_equilibrium(model, x_star)
     pulses = checks.array(pulses, "pulses", ["m", len(species)], allow_nan=True)
     tau = checks.array(tau, "tau", [])
     checks.in_range(tau, "tau", strict=True)
-    if concrete(((pulses != 0) & ~rest.present).any()):
+    if concrete(((pulses != 0) & ~equilibrium.present).any()):
         raise ValueError(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
-    results = _intensities(Field.trace(model, rest.state), rest, tau, Solver(rtol=rtol), pulses)
-    if (ok := concrete(results[-1])) is not None and not ok.all():
+    results = _intensities(
+        Field.trace(model, equilibrium.state), equilibrium, tau, Solver(rtol=rtol), pulses
+    )
+    if (ok := concrete(results["ok"])) is not None and not ok.all():
         warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
-    return ResponseIntensity(*results, species)
+    return ResponseIntensity(**results, species=species)

@@ -1,7 +1,7 @@
 """Ecological coherence and network coherence: how alike species' responses are."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ from .._support.arrays import cast_float, concrete, nan_unless
 from .._support.errors import DataError
 from .._support.results import Result, tidy
 from .._support.statistics import Significance, pearson, upper_tail
+from .._support.types import ArrayLike
 from ..data.series import TimeSeries, check_varies
+from .labelled import in_species_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -90,7 +92,7 @@ class Coherence(Result):
         statistic = mean(jnp.arange(size))
         null = jax.lax.map(lambda key: mean(jr.permutation(key, size)), keys)
         tail = jnp.minimum(upper_tail(statistic, null), upper_tail(-statistic, -null))
-        return Significance(statistic, jnp.minimum(2 * tail, 1), null=null)
+        return Significance(statistic=statistic, p_value=jnp.minimum(2 * tail, 1), null=null)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per pair."""
@@ -126,11 +128,8 @@ def _response_curves(series: TimeSeries, covariate: str | None) -> np.ndarray:
     return np.column_stack(curves)
 
 
-def _interacting(adjacency: Any, species: tuple[str, ...]) -> Array:
-    if hasattr(adjacency, "loc"):
-        for labels in adjacency.axes:
-            checks.same_species(labels, species, "adjacency")
-        adjacency = adjacency.rename(index=str, columns=str).loc[list(species), list(species)]
+def _interacting(adjacency: "ArrayLike | pd.DataFrame", species: tuple[str, ...]) -> Array:
+    adjacency = in_species_order(adjacency, species, "adjacency")
     links = checks.array(adjacency, "adjacency", [len(species)] * 2) != 0
     links = (links | links.T) & ~jnp.eye(len(species), dtype=bool)
     if concrete(links.any()) is not None and not links.any():
@@ -139,13 +138,16 @@ def _interacting(adjacency: Any, species: tuple[str, ...]) -> Array:
 
 
 def coherence(
-    responses: Any,
-    adjacency: Any = None,
+    responses: "ArrayLike | pd.DataFrame | TimeSeries",
+    adjacency: "ArrayLike | pd.DataFrame | None" = None,
     *,
     covariate: str | None = None,
     species: Sequence[str] | None = None,
 ) -> Coherence:
     """Correlate species' responses, over all pairs and over the pairs that interact.
+
+    Ecological coherence is the distribution of Pearson's corr(responseᵢ, responseⱼ) over i < j.
+    Network coherence keeps the pairs that interact (the note "ENC definition", 2024).
 
     Args:
         responses: A response per observation and species, (n, S), as an array or a DataFrame; a
@@ -178,4 +180,6 @@ def coherence(
         return nan_unless(cast_float(both).sum(1) >= _FEWEST_ROWS, pearson(column, table.T, both))
 
     links = None if adjacency is None else _interacting(adjacency, names)
-    return Coherence(jax.lax.map(against_all, table.T), links, names)
+    return Coherence(
+        correlation=jax.lax.map(against_all, table.T), interacting=links, species=names
+    )

@@ -26,6 +26,8 @@ def random_interactions(
 ) -> Float[Array, "S S"]:
     """A random matrix A for `LotkaVolterra`.
 
+    For each pair that interacts, Aᵢⱼ and Aⱼᵢ are drawn independently from N(mean, sd²).
+
     Args:
         richness: The number of species.
         kind: `"mixed"` entries are normal. The others take the absolute value and give it a sign:

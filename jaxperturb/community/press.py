@@ -1,6 +1,6 @@
 """Press perturbations: where a lasting change of parameters moves an equilibrium."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -15,7 +15,8 @@ from .._support.types import ArrayLike
 from ..models.base import Flow
 from ..models.lotka_volterra import LotkaVolterra
 from ..models.naming import parameter_named, with_parameters
-from .rest import Rest, checked_rest
+from .equilibrium import StableEquilibrium, checked_equilibrium
+from .labelled import in_species_order
 from .yields import check_lotka_volterra
 
 if TYPE_CHECKING:
@@ -65,29 +66,38 @@ def _rate_at(pressed: tuple[Flow, str], value: Array, state: Array) -> Array:
 
 
 @eqx.filter_jit
-def _press(rate: Traced, value: Array, rest: Rest, delta: Array, covariance: Array | None) -> tuple:
-    size, unit = len(rest.state), rest.unit[:, None]
-    push = jax.jacfwd(lambda value: rate(value, rest.state))(value).reshape(size, -1)
+def _press(
+    rate: Traced,
+    value: Array,
+    equilibrium: StableEquilibrium,
+    delta: Array,
+    covariance: Array | None,
+) -> tuple[dict[str, Array], Array | None]:
+    """The arrays of a `PressResponse`, with its covariance apart."""
+    size, unit = len(equilibrium.state), equilibrium.unit[:, None]
+    by_parameter = jax.jacfwd(lambda value: rate(value, equilibrium.state))(value).reshape(size, -1)
+    # B = −J⁻¹·∂f/∂p, solved for relative deviations and then put back into abundances.
     effects = -unit * jnp.linalg.solve(
-        rest.relative, jnp.where(rest.defined[:, None], push, 0) / unit
+        equilibrium.relative_jacobian,
+        jnp.where(equilibrium.defined[:, None], by_parameter, 0) / unit,
     )
     delta = delta.ravel()
     shift, influence = effects @ delta, effects.sum(0)
     from_mean = influence.sum() * delta.mean() / size
     from_covariance = (influence - influence.mean()) @ (delta - delta.mean()) / size
     spread = None if covariance is None else effects @ covariance @ effects.T
-    values = rest.state, shift, effects, spread, influence, shift.mean(), from_mean, from_covariance
-    return *nan_unless(rest.ok, values), rest.defined & (rest.state + shift < 0), rest.ok
-
-
-def _in_species_order(values: Any, species: tuple[str, ...], name: str) -> Any:
-    """A pandas Series or DataFrame is matched by name; anything else is taken as it comes."""
-    if not hasattr(values, "loc"):
-        return values
-    for labels in values.axes:
-        checks.same_species(labels, species, name)
-    values = values.rename(str) if values.ndim == 1 else values.rename(index=str, columns=str)
-    return values.loc[(list(species),) * 2 if values.ndim == 2 else list(species)].to_numpy()
+    values = {
+        "state": equilibrium.state,
+        "shift": shift,
+        "net_effects": effects,
+        "influence": influence,
+        "mean_shift": shift.mean(),
+        "from_mean": from_mean,
+        "from_covariance": from_covariance,
+    }
+    values, spread = nan_unless(equilibrium.ok, (values, spread))
+    below_zero = equilibrium.defined & (equilibrium.state + shift < 0)
+    return values | {"below_zero": below_zero, "ok": equilibrium.ok}, spread
 
 
 def parameter_press(
@@ -100,6 +110,8 @@ def parameter_press(
 ) -> PressResponse:
     """The first-order shift of a stable equilibrium when any parameter changes for good.
 
+    Δx* = −J⁻¹·(∂f/∂p)·Δp, with J the Jacobian there. It extends `press_response` to any model.
+
     Args:
         model: Any `Flow`.
         x_star: Its equilibrium, as for `species_reactivity`.
@@ -107,17 +119,18 @@ def parameter_press(
         delta: Its change, of the same shape.
         covariance: The covariance of a random change, (P, P) for a parameter of P entries.
     """
-    rest, species = checked_rest(model, x_star)
+    equilibrium, species = checked_equilibrium(model, x_star)
     value = as_float(parameter_named(model, parameter), parameter)
     delta = checks.array(
-        _in_species_order(delta, species, "the change"), f"the change in {parameter}", value.shape
+        in_species_order(delta, species, "the change"), f"the change in {parameter}", value.shape
     )
     if covariance is not None:
         covariance = checks.covariance(
-            _in_species_order(covariance, species, "covariance"), "covariance", delta.size
+            in_species_order(covariance, species, "covariance"), "covariance", delta.size
         )
-    rate = trace_with(_rate_at, (model, parameter), value, rest.state)
-    return PressResponse(*_press(rate, value, rest, delta, covariance), species=species)
+    rate = trace_with(_rate_at, (model, parameter), value, equilibrium.state)
+    arrays, spread = _press(rate, value, equilibrium, delta, covariance)
+    return PressResponse(**arrays, covariance=spread, species=species)
 
 
 def press_response(
@@ -129,11 +142,20 @@ def press_response(
 ) -> PressResponse:
     """The shift of a Lotka-Volterra equilibrium when the growth rates change. It is exact.
 
+    Δx* = B·Δr and Cov(Δx*) = B·C·Bᵀ, with B = −A⁻¹ (the note "ENC definition", 2024).
+
     Args:
         model: The community.
         delta_r: The change in each species' growth rate, (S,). A pandas Series is matched by name.
         x_star: The equilibrium, if some species are absent from it.
         covariance: The covariance of a random `delta_r`, (S, S).
+
+    Examples:
+        Helping one of two competitors harms the other.
+
+        >>> model = jp.models.LotkaVolterra([1, 1], [[-1, -0.5], [-0.5, -1]])
+        >>> print(jp.community.press_response(model, [0.3, 0]).shift.round(3))
+        [ 0.4 -0.2]
     """
     check_lotka_volterra(model)
     return parameter_press(model, x_star, "r", delta_r, covariance=covariance)

@@ -14,7 +14,7 @@ from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..models.base import Flow
 from ..models.lotka_volterra import LotkaVolterra
-from .rest import Rest, checked_rest
+from .equilibrium import StableEquilibrium, checked_equilibrium
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,38 +68,50 @@ class ExpectedReactivity(Result):
 
 
 @jax.jit
-def _reactivity(rest: Rest, rates: Array) -> tuple[Array, Array, Array, Array]:
-    own = jnp.diagonal(rest.relative)
+def _reactivity(equilibrium: StableEquilibrium, rates: Array) -> dict[str, Array]:
+    """The measures of a `SpeciesReactivity`."""
+    own = jnp.diagonal(equilibrium.relative_jacobian)
     # Self-regulation only damps a species, so its worst pulse leaves the species itself alone.
-    push = rest.relative - jnp.diag(jnp.minimum(own, 0))
-    reactivity = safe_sqrt((push**2).sum(1))
-    richness = jnp.maximum(cast_float(rest.present).sum(), 1)
+    amplifying = equilibrium.relative_jacobian - jnp.diag(jnp.minimum(own, 0))
+    reactivity = safe_sqrt((amplifying**2).sum(1))
+    richness = jnp.maximum(cast_float(equilibrium.present).sum(), 1)
+    # The mean of |zᵢ| over the unit sphere is Γ(S/2) / (√π·Γ((S+1)/2)).
     mean_size = jnp.exp(gammaln(richness / 2) - gammaln((richness + 1) / 2)) / jnp.pi**0.5
-    return (
-        nan_unless(rest.defined, reactivity),
-        nan_unless(rest.defined & (rates > 0), reactivity / jnp.where(rates > 0, rates, 1)),
-        nan_unless(rest.defined[:, None], push / jnp.where(reactivity > 0, reactivity, 1)[:, None]),
-        nan_unless(rest.defined, own * mean_size),
-    )
+    defined, own_time = equilibrium.defined, reactivity / jnp.where(rates > 0, rates, 1)
+    worst_pulse = amplifying / jnp.where(reactivity > 0, reactivity, 1)[:, None]
+    return {
+        "reactivity": nan_unless(defined, reactivity),
+        "own_time": nan_unless(defined & (rates > 0), own_time),
+        "worst_pulse": nan_unless(defined[:, None], worst_pulse),
+        "average": nan_unless(defined, own * mean_size),
+    }
 
 
 def species_reactivity(model: Flow, x_star: ArrayLike | None = None) -> SpeciesReactivity:
     """The reactivity of every species at a stable equilibrium, from the Jacobian.
 
-    For Lotka-Volterra dynamics it is rᵢ·√(Σ_{j≠i} (aᵢⱼηⱼ)²).
+    It is the greatest d|zᵢ|/dt over relative deviations z of unit length. For Lotka-Volterra
+    dynamics that is rᵢ·√(Σ_{j≠i} (aᵢⱼηⱼ)²) (Lajaaiti, Kéfi and Arnoldi 2024).
 
     Args:
         model: Any `Flow`.
         x_star: The equilibrium, (S,), with 0 for absent species. For a `LotkaVolterra` model the
             default is the one with all species.
+
+    Examples:
+        Two competitors with a = 1/2 have the relative yield 2/3, and so the reactivity 1/3.
+
+        >>> model = jp.community.from_competition([[1, 0.5], [0.5, 1]])
+        >>> print(jp.community.species_reactivity(model).reactivity.round(3))
+        [0.333 0.333]
     """
-    rest, species = checked_rest(model, x_star)
-    rates = model.r if isinstance(model, LotkaVolterra) else jnp.zeros_like(rest.state)
-    return SpeciesReactivity(*_reactivity(rest, rates), ok=rest.ok, species=species)
+    equilibrium, species = checked_equilibrium(model, x_star)
+    rates = model.r if isinstance(model, LotkaVolterra) else jnp.zeros_like(equilibrium.state)
+    return SpeciesReactivity(**_reactivity(equilibrium, rates), ok=equilibrium.ok, species=species)
 
 
 @jax.jit
-def _expectations(yields: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
+def _expectations(yields: Array, mean: Array, sd: Array) -> ExpectedReactivity:
     others = yields * (1 - jnp.eye(len(yields)))
     square = (others**2).sum(1, keepdims=True)
     share = others / jnp.where(square > 0, square, 1)
@@ -107,13 +119,19 @@ def _expectations(yields: Array, mean: Array, sd: Array) -> tuple[Array, Array]:
     shortfall = 1 - yields[:, None] - mean * others.sum(1, keepdims=True)
     second_moment = (mean + shortfall * share) ** 2 + sd**2 * (1 - others * share)
     full, naive = (second_moment * others**2).sum(1), (mean**2 + sd**2) * square[:, 0]
-    return nan_unless(yields > 0, (safe_sqrt(full), safe_sqrt(naive)))
+    return nan_unless(yields > 0, ExpectedReactivity(full=safe_sqrt(full), naive=safe_sqrt(naive)))
 
 
 def expected_reactivity(
     yields: ArrayLike, mean_competition: ArrayLike, sd_competition: ArrayLike
 ) -> ExpectedReactivity:
     """Predict species reactivity without knowing who interacts with whom.
+
+    It is √(Σ_{j≠i} E[aᵢⱼ²]·ηⱼ²) (Lajaaiti, Kéfi and Arnoldi 2024, eqs. S18 and S19). With μ and
+    σ the coefficients' mean and sd, Q = Σ_{j≠i} ηⱼ² and δ = 1 − ηᵢ − μ·Σ_{j≠i} ηⱼ:
+
+        full:   E[aᵢⱼ²] = (μ + δ·ηⱼ/Q)² + σ²(1 − ηⱼ²/Q)
+        naive:  E[aᵢⱼ²] = μ² + σ²
 
     Args:
         yields: Relative yields at equilibrium, (S,); 0 for absent species.
@@ -124,6 +142,4 @@ def expected_reactivity(
     sd = checks.array(sd_competition, "sd_competition", [])
     checks.in_range(yields, "yields")
     checks.in_range(sd, "sd_competition")
-    return ExpectedReactivity(
-        *_expectations(yields, checks.array(mean_competition, "mean_competition", []), sd)
-    )
+    return _expectations(yields, checks.array(mean_competition, "mean_competition", []), sd)

@@ -41,6 +41,8 @@ def selection_effect(
 ) -> SelectionEffect:
     """The selection effect and a test of its sign.
 
+    The effect is S·cov(η, K) (Loreau and Hector 2001). The test is Student's, of their correlation.
+
     Args:
         yields: Relative yields, (S,); 0 for absent species, which are left out.
         K: Carrying capacities, (S,).
@@ -56,7 +58,10 @@ def selection_effect(
     t = correlation * jnp.sqrt((richness - 2) / (1 - correlation**2))
     p_value = nan_unless(richness > 2, t_two_sided(t, richness - 2))
     return SelectionEffect(
-        effect, correlation, p_value, jnp.where(p_value < significance, jnp.sign(correlation), 0)
+        effect=effect,
+        correlation=correlation,
+        p_value=p_value,
+        sign=jnp.where(p_value < significance, jnp.sign(correlation), 0),
     )
 
 

@@ -13,13 +13,14 @@ from ..models.forcing import is_forced
 from ..models.lotka_volterra import LotkaVolterra
 
 
-def check_lotka_volterra(model: LotkaVolterra) -> None:
+def check_lotka_volterra(model: object) -> LotkaVolterra:
     if not isinstance(model, LotkaVolterra):
         raise TypeError(f"model must be a jp.models.LotkaVolterra, got {type(model).__name__}")
     if is_forced(model):
         raise ValueError("the model changes with time, so it has no equilibrium")
     if model.r.ndim != 1:
         raise ValueError("this model holds a batch; apply the function with jax.vmap")
+    return model
 
 
 def from_competition(
@@ -29,6 +30,8 @@ def from_competition(
     species: Sequence[str] | None = None,
 ) -> LotkaVolterra:
     """The model of abundances whose relative yields follow dηᵢ/dt = rᵢηᵢ(1 − Σⱼ aᵢⱼηⱼ).
+
+    With η = x/K that is Aᵢⱼ = −rᵢaᵢⱼ/Kⱼ (Lajaaiti, Kéfi and Arnoldi 2024).
 
     Args:
         competition: a, positive for competition, with ones on the diagonal. (S, S).
@@ -52,7 +55,11 @@ def from_competition(
 
 
 def carrying_capacities(model: LotkaVolterra) -> Float[Array, " S"]:
-    """Each species' equilibrium when alone, −rᵢ/Aᵢᵢ. Every species must have one."""
+    """Each species' equilibrium when alone, Kᵢ = −rᵢ/Aᵢᵢ.
+
+    Args:
+        model: A community in which every species has one: rᵢ > 0 and Aᵢᵢ < 0.
+    """
     check_lotka_volterra(model)
     own = jnp.diagonal(model.A)
     exists = (model.r > 0) & (own < 0)
@@ -63,11 +70,22 @@ def carrying_capacities(model: LotkaVolterra) -> Float[Array, " S"]:
 
 
 def relative_yields(model: LotkaVolterra, state: ArrayLike) -> Float[Array, " S"]:
-    """Abundances over carrying capacities. Multiply by `carrying_capacities` to go back."""
+    """Abundances over carrying capacities, ηᵢ = xᵢ/Kᵢ (Loreau and Hector 2001).
+
+    Multiply by `carrying_capacities` to go back.
+
+    Args:
+        model: The community.
+        state: The abundances, (S,).
+    """
     capacities = carrying_capacities(model)
     return checks.array(state, "state", capacities.shape) / capacities
 
 
 def competition_matrix(model: LotkaVolterra) -> Float[Array, "S S"]:
-    """The matrix a of `from_competition`."""
+    """The matrix of `from_competition`, aᵢⱼ = −AᵢⱼKⱼ/rᵢ, which is positive for competition.
+
+    Args:
+        model: A community in which every species has a carrying capacity.
+    """
     return -model.A * carrying_capacities(model) / model.r[:, None]
