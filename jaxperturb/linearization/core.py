@@ -19,6 +19,11 @@ from .propagators import Propagators
 if TYPE_CHECKING:
     import pandas as pd
 
+# Steps that differ by less than this share, beyond the rounding of the times, are even.
+_EVEN = 1e-6
+# A species whose sd is less than this share of its size is constant.
+_CONSTANT = 1e-9
+
 
 def even_spacing(ts: Array) -> float | None:
     """The step of evenly spaced times; None if they are uneven or traced."""
@@ -27,11 +32,14 @@ def even_spacing(ts: Array) -> float | None:
         return None
     spacing = (float(host[-1]) - float(host[0])) / (len(host) - 1)
     rounding = 4 * np.finfo(host.dtype).eps * np.abs(host).max()
-    return spacing if np.abs(np.diff(host) - spacing).max() <= 1e-6 * spacing + rounding else None
+    return spacing if np.abs(np.diff(host) - spacing).max() <= _EVEN * spacing + rounding else None
 
 
 class Linearization(SeriesResult):
     """Local dynamics along a trajectory: the input of every metric.
+
+    A small displacement follows δx(t + τ) = Φ·δx(t). For a flow dΦ/dt = J(t)·Φ, and for a map Φ is
+    the product of the Jacobians, latest on the left (Medeiros, Neubert, Sosik and Munch).
 
     Get one from `linearize`, from a fit's `.linearization`, or from `from_jacobians`.
 
@@ -84,6 +92,13 @@ class Linearization(SeriesResult):
                 `"discrete"` each matrix is itself the step to the next time.
             states: The states, (T, S), if you have them.
             species: Names for tables and plots.
+
+        Examples:
+            A decay rate of log 2 halves a displacement in each unit of time.
+
+            >>> lin = jp.Linearization.from_jacobians([0, 1, 3], np.full((3, 1, 1), -np.log(2)))
+            >>> print(lin.steps.ravel().round(3))
+            [0.5  0.25]
         """
         checks.one_of(time, "time", ["continuous", "discrete"])
         ts = checks.times(ts)
@@ -91,13 +106,13 @@ class Linearization(SeriesResult):
         shape = jacobians.shape[:2]
         states = np.full(shape, np.nan) if states is None else states
         return cls(
-            steps_from_jacobians(ts, jacobians, time),
-            checks.array(states, "states", shape, allow_nan=True),
-            jacobians,
-            constant(np.True_),
-            time,
-            even_spacing(ts),
-            labels=Labels(ts, checks.names(species, shape[1])),
+            propagators=steps_from_jacobians(ts, jacobians, time),
+            states=checks.array(states, "states", shape, allow_nan=True),
+            jacobians=jacobians,
+            ok=constant(np.True_),
+            time=time,
+            spacing=even_spacing(ts),
+            labels=Labels(ts=ts, species=checks.names(species, shape[1])),
         )
 
     def rescale(self, units: Literal["std", "relative"] | ArrayLike) -> "Linearization":
@@ -125,7 +140,7 @@ class Linearization(SeriesResult):
             raise ValueError(f"units={units!r} needs states; pass states= to from_jacobians")
         if units == "std":
             size = np.nanmax(np.abs(states), axis=0)
-            bad, cause = ~(np.nanstd(states, axis=0) > 1e-9 * size), "does not vary"
+            bad, cause = ~(np.nanstd(states, axis=0) > _CONSTANT * size), "does not vary"
         else:
             bad, cause = (states <= 0).any(0), "is not always positive"
         if bad.any():
@@ -152,7 +167,7 @@ def steps_from_jacobians(ts: Array, jacobians: Array, time: str) -> Propagators:
     return build(la.batch_last(jacobians), durations).take(slice(-1))
 
 
-def _divide_known(values: Array, units: Array) -> Array:
+def _divide_finite(values: Array, units: Array) -> Array:
     present = jnp.isfinite(values)
     return nan_unless(present, jnp.where(present, values, 0) / units)
 
@@ -165,11 +180,11 @@ def _in_fixed_units(lin: Linearization, units: Array) -> Linearization:
     return dataclasses.replace(
         lin,
         propagators=lin.propagators.in_units(column, column).only_where(usable),
-        states=_divide_known(lin.states, units),
+        states=_divide_finite(lin.states, units),
         jacobians=None
         if lin.jacobians is None
-        else nan_unless(usable, _divide_known(lin.jacobians, column / units)),
-        motion=None if lin.motion is None else _divide_known(lin.motion, units),
+        else nan_unless(usable, _divide_finite(lin.jacobians, column / units)),
+        motion=None if lin.motion is None else _divide_finite(lin.motion, units),
     )
 
 
@@ -181,13 +196,13 @@ def _in_relative_units(lin: Linearization) -> Linearization:
     jacobians = motion = None
     if lin.jacobians is not None and lin.motion is not None:
         if lin.time == "continuous":
-            drift = _divide_known(lin.motion, units)[:, :, None] * jnp.eye(units.shape[1])
-            jacobians = _divide_known(lin.jacobians, units[:, :, None] / units[:, None]) - drift
+            drift = _divide_finite(lin.motion, units)[:, :, None] * jnp.eye(units.shape[1])
+            jacobians = _divide_finite(lin.jacobians, units[:, :, None] / units[:, None]) - drift
             defined, motion = usable, jnp.zeros_like(units)
         else:
             defined, motion = usable & (lin.motion > 0).all(1), jnp.ones_like(units)
             following = jnp.where(defined[:, None], lin.motion, 1)
-            jacobians = _divide_known(lin.jacobians, following[:, :, None] / units[:, None])
+            jacobians = _divide_finite(lin.jacobians, following[:, :, None] / units[:, None])
         jacobians = nan_unless(defined[:, None, None], jacobians)
     return dataclasses.replace(
         lin,

@@ -1,7 +1,5 @@
 """Turning a user's `tau` or `steps` into the window of every row."""
 
-from typing import Any
-
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -12,7 +10,13 @@ from jaxtyping import Array
 from .._support import checks
 from .._support.arrays import as_float, by_precision, cast_float, concrete, is_traced
 from .._support.results import Axis
+from .._support.types import ArrayLike
 from .core import Linearization
+
+# However long a horizon, it may miss a whole number of samples by no more than this.
+_MOST_OFF_GRID = 0.05
+# Counts are 32-bit integers.
+_MOST_STEPS = 2**30
 
 
 class Horizon(eqx.Module):
@@ -49,7 +53,7 @@ class Horizon(eqx.Module):
         return values.reshape(len(values), -1, *values.shape[1 + len(self.shape) :])
 
 
-def check_linearization(lin: Any) -> None:
+def check_linearization(lin: object) -> None:
     if not isinstance(lin, Linearization):
         raise TypeError(
             f"expected a Linearization, got {type(lin).__name__}; use jp.linearize(...), a fit's "
@@ -61,8 +65,8 @@ def check_linearization(lin: Any) -> None:
 
 def resolve_horizon(
     lin: Linearization,
-    tau: Any,
-    steps: Any,
+    tau: ArrayLike | None,
+    steps: ArrayLike | None,
     *,
     frozen: bool,
     per_row: bool,
@@ -87,7 +91,7 @@ def resolve_horizon(
             raise ValueError("steps must be whole numbers; use tau= for a length of time")
     if frozen:
         require_jacobians(lin, "frozen=True")
-    return Horizon(values, name, frozen, per_row)
+    return Horizon(values=values, name=name, frozen=frozen, per_row=per_row)
 
 
 def require_jacobians(lin: Linearization, purpose: str) -> Array:
@@ -140,22 +144,22 @@ def step_counts(lin: Linearization, horizon: Horizon) -> Array | np.ndarray:
     if unit is None:
         return _counts_on_traced_times(lin, horizon, jnp.asarray(values), tolerance)
     if isinstance(values, np.ndarray):
-        return _known_counts(np.nan_to_num(values) / unit, unit, tolerance)
+        return _concrete_counts(np.nan_to_num(values) / unit, unit, tolerance)
     counts = jnp.round(values / unit)
     whole = jnp.abs(values / unit - counts) <= tolerance * counts
     return jnp.where(whole, counts, 0).astype(int)
 
 
-def _known_counts(ratio: np.ndarray, unit: float, tolerance: float) -> np.ndarray:
+def _concrete_counts(ratio: np.ndarray, unit: float, tolerance: float) -> np.ndarray:
     counts = np.round(ratio)
-    off_grid = np.abs(ratio - counts) > np.minimum(tolerance * counts, 0.05)
+    off_grid = np.abs(ratio - counts) > np.minimum(tolerance * counts, _MOST_OFF_GRID)
     if off_grid.any():
         given = ratio[off_grid][0]
         raise ValueError(
             f"tau = {given * unit:g} is not a whole number of sampling intervals ({unit:.8g}); "
             f"use steps={max(1, round(given))}, sample more finely, or for a flow set frozen=True"
         )
-    return np.minimum(counts, 2**30).astype(np.int32)
+    return np.minimum(counts, _MOST_STEPS).astype(np.int32)
 
 
 def _counts_on_traced_times(

@@ -38,7 +38,14 @@ class Propagators(eqx.Module):
         matrices, valid = _finite_or_identity(matrices)
         inverse, log_det, singular = la.invert(matrices)
         pair, log_scale = la.normalize(jnp.stack([matrices, la.transpose(inverse)], 2))
-        return cls(pair, log_scale, log_det, duration, valid, singular)
+        return cls(
+            pair=pair,
+            log_scale=log_scale,
+            log_det=log_det,
+            duration=duration,
+            valid=valid,
+            singular=singular,
+        )
 
     @classmethod
     def from_rates(
@@ -52,7 +59,14 @@ class Propagators(eqx.Module):
         pair, log_scale = la.scaled_expm(jnp.stack([exponent, -la.transpose(exponent)], 2))
         valid &= jnp.isfinite(log_scale).all(0)
         log_scale = jnp.where(valid, log_scale, 0)
-        return cls(pair, log_scale, jnp.trace(exponent), duration, valid, jnp.zeros_like(valid))
+        return cls(
+            pair=pair,
+            log_scale=log_scale,
+            log_det=jnp.trace(exponent),
+            duration=duration,
+            valid=valid,
+            singular=jnp.zeros_like(valid),
+        )
 
     @property
     def matrices(self) -> Float[Array, "N S S"]:
@@ -71,12 +85,12 @@ class Propagators(eqx.Module):
         """This window followed by `later`."""
         pair, log_factor = la.normalize(la.matmul(later.pair, self.pair))
         return Propagators(
-            pair,
-            self.log_scale + later.log_scale + log_factor,
-            self.log_det + later.log_det,
-            self.duration + later.duration,
-            self.valid & later.valid,
-            self.singular | later.singular,
+            pair=pair,
+            log_scale=self.log_scale + later.log_scale + log_factor,
+            log_det=self.log_det + later.log_det,
+            duration=self.duration + later.duration,
+            valid=self.valid & later.valid,
+            singular=self.singular | later.singular,
         )
 
     def only_where(self, keep: Bool[Array, " #N"]) -> "Propagators":
@@ -91,5 +105,10 @@ class Propagators(eqx.Module):
         pair, log_factor = la.normalize(self.pair * jnp.stack([ratio, 1 / ratio], 2))
         log_det = self.log_det + la.total(jnp.log(start / end))
         return Propagators(
-            pair, self.log_scale + log_factor, log_det, self.duration, self.valid, self.singular
+            pair=pair,
+            log_scale=self.log_scale + log_factor,
+            log_det=log_det,
+            duration=self.duration,
+            valid=self.valid,
+            singular=self.singular,
         )

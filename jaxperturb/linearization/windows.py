@@ -1,7 +1,7 @@
 """Products of steps over windows, shared between rows and between horizons."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,9 @@ from .core import Linearization
 from .horizons import Horizon, frozen_durations, row_intervals, step_counts
 from .propagators import Propagators
 
-Summary = Callable[[Propagators, Any], Any]
+Extra = TypeVar("Extra")
+Arrays = TypeVar("Arrays")
+Summary = Callable[[Propagators, Extra], Arrays]
 """Maps the windows of all rows, and extra arguments, to arrays with the row axis last."""
 
 _TRACED_FROZEN_BITS = 30
@@ -48,7 +50,9 @@ def _extend(
     if bits == 1:
         return append(window, factor, start, count > 0)
 
-    def double(carry: Any, size: Array) -> tuple[Any, None]:
+    def double(
+        carry: tuple[Propagators, Propagators], size: Array
+    ) -> tuple[tuple[Propagators, Propagators], None]:
         window, power = carry
         window = append(window, power, start + count % size, count & size > 0)
         return (window, power.then(later(power, size))), None
@@ -80,13 +84,13 @@ def per_row_products(steps: Propagators, counts: Int[Array, " T"], most: int) ->
     return _extend(factor.identity(), factor, counts * 0, counts, max(most.bit_length(), 1), 1)
 
 
-def _summarize(summary: Summary, window: Propagators, extra: Any) -> Any:
+def _summarize(summary: Summary[Extra, Arrays], window: Propagators, extra: Extra) -> Arrays:
     valid = window.valid & (window.duration > 0)
     window = eqx.tree_at(lambda w: w.duration, window, jnp.where(valid, window.duration, 1))
     return nan_unless(valid, summary(window, extra))
 
 
-def _arrange(results: Any, shape: tuple[int, ...]) -> Any:
+def _arrange(results: Arrays, shape: tuple[int, ...]) -> Arrays:
     """(H, ..., T) to (T, *shape, ...)."""
 
     def one(leaf: Array) -> Array:
@@ -96,7 +100,9 @@ def _arrange(results: Any, shape: tuple[int, ...]) -> Any:
 
 
 @eqx.filter_jit
-def _frozen_flow(summary: Summary, lin: Linearization, horizon: Horizon, extra: Any) -> Any:
+def _frozen_flow(
+    summary: Summary[Extra, Arrays], lin: Linearization, horizon: Horizon, extra: Extra
+) -> Arrays:
     assert lin.jacobians is not None
     jacobians = la.batch_last(lin.jacobians)
     results = jax.lax.map(
@@ -108,11 +114,16 @@ def _frozen_flow(summary: Summary, lin: Linearization, horizon: Horizon, extra: 
 
 @eqx.filter_jit
 def _separate_windows(
-    summary: Summary, lin: Linearization, horizon: Horizon, extra: Any, counts: Array, bits: int
-) -> Any:
+    summary: Summary[Extra, Arrays],
+    lin: Linearization,
+    horizon: Horizon,
+    extra: Extra,
+    counts: Array,
+    bits: int,
+) -> Arrays:
     factor = _factors(lin, horizon.frozen)
 
-    def one(count: Array) -> Any:
+    def one(count: Array) -> Arrays:
         window = _extend(factor.identity(), factor, count * 0, count, bits, int(not horizon.frozen))
         return _summarize(summary, window.only_where(count >> bits == 0), extra)
 
@@ -121,22 +132,24 @@ def _separate_windows(
 
 @eqx.filter_jit
 def _nested_windows(
-    summary: Summary,
+    summary: Summary[Extra, Arrays],
     lin: Linearization,
     horizon: Horizon,
-    extra: Any,
+    extra: Extra,
     counts: Array,
     order: Array,
     unit: int,
     bits: int,
-) -> Any:
+) -> Arrays:
     """Increasing `counts`, in multiples of `unit` steps: each window grows from the one before."""
     factor, stride = _factors(lin, horizon.frozen), int(not horizon.frozen)
     if unit > 1:
         size = jnp.asarray(unit, counts.dtype)
         factor = _extend(factor.identity(), factor, size * 0, size, unit.bit_length(), stride)
 
-    def grow(carry: Any, count: Array) -> tuple[Any, Any]:
+    def grow(
+        carry: tuple[Propagators, Array], count: Array
+    ) -> tuple[tuple[Propagators, Array], Arrays]:
         window, held = carry
         window = _extend(window, factor, held, count - held, bits, stride * unit)
         return (window, count), _summarize(summary, window, extra)
@@ -145,7 +158,9 @@ def _nested_windows(
     return _arrange(jax.tree.map(lambda leaf: leaf[order], results), horizon.shape)
 
 
-def over_windows(summary: Summary, lin: Linearization, horizon: Horizon, extra: Any = None) -> Any:
+def over_windows(
+    summary: Summary[Extra, Arrays], lin: Linearization, horizon: Horizon, extra: Extra = None
+) -> Arrays:
     """Apply `summary` to every window. Results are (T, *horizon.shape, ...), NaN where invalid."""
     if horizon.frozen and lin.time == "continuous":
         return _frozen_flow(summary, lin, horizon, extra)

@@ -48,8 +48,19 @@ def extreme_pulses(
     frozen: bool = False,
     per_row: bool = False,
 ) -> ExtremePulses:
-    """The pulse directions that reach the `min` and `max` of `growth_rates`, with its arguments."""
+    """The pulse directions that reach the `min` and `max` of `growth_rates`.
+
+    They are the last and first right singular vectors of the propagator Φ, which are eigenvectors
+    of ΦᵀΦ (Medeiros, Neubert, Sosik and Munch).
+
+    Args:
+        lin: The local dynamics.
+        tau: Horizons in time units, as for `growth_rates`.
+        steps: Horizons as sample counts, in place of `tau`.
+        frozen: Hold each row's Jacobian constant over the horizon.
+        per_row: The horizons have shape (T,), and each applies to its own row only.
+    """
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row)
     warn_about_delays(lin, horizon)
-    directions = over_windows(_directions, lin, horizon)
-    return ExtremePulses(*directions, horizon=horizon, labels=lin.labels)
+    slowest, fastest = over_windows(_directions, lin, horizon)
+    return ExtremePulses(min=slowest, max=fastest, horizon=horizon, labels=lin.labels)

@@ -62,23 +62,34 @@ class LeadingLyapunovVector(HorizonResult):
 
 
 @eqx.filter_jit
-def _leading(jacobians: Array, discrete: bool) -> tuple[Array, Array, Array]:
+def _leading(jacobians: Array, discrete: bool) -> dict[str, Array]:
     present = jnp.isfinite(jacobians).all((1, 2))
     safe = jnp.where(present[:, None, None], jacobians, jnp.eye(jacobians.shape[1]))
     values, vectors = jax.vmap(lambda a: la.leading_eigenpair(a, discrete))(safe)
     vectors = vectors.real / jnp.linalg.norm(vectors.real, axis=1, keepdims=True)
     values = nan_unless(present, jnp.abs(values) if discrete else values.real)
-    return values, *nan_unless(present[:, None], (vectors, jnp.abs(vectors)))
+    return {
+        "eigenvalue": values,
+        "vector": nan_unless(present[:, None], vectors),
+        "alignment": nan_unless(present[:, None], jnp.abs(vectors)),
+    }
 
 
 def leading_eigenvector(lin: Linearization) -> LeadingEigenvector:
-    """The leading eigenvalue and eigenvector at each time. It needs no later data."""
+    """The leading eigenvalue and eigenvector at each time. It needs no later data.
+
+    With J·v = λ·v for the dominant λ, species i's alignment is |Re vᵢ| / ‖Re v‖
+    (Medeiros et al. 2023).
+
+    Args:
+        lin: The local dynamics.
+    """
     check_linearization(lin)
     jacobians = require_jacobians(lin, "leading_eigenvector")
-    return LeadingEigenvector(*_leading(jacobians, lin.time == "discrete"), labels=lin.labels)
+    return LeadingEigenvector(**_leading(jacobians, lin.time == "discrete"), labels=lin.labels)
 
 
-def _turned(window: Propagators, eigenvectors: Array) -> tuple[Array, Array, Array]:
+def _turned(window: Propagators, eigenvectors: Array) -> dict[str, Array]:
     start = jnp.nan_to_num(eigenvectors.T)
     end, log_factor = la.normalize(la.matmul(window.pair[:, :, 0], start[:, None])[:, 0], 1)
     length = safe_sqrt(la.total(end**2))
@@ -87,7 +98,11 @@ def _turned(window: Propagators, eigenvectors: Array) -> tuple[Array, Array, Arr
     along = la.total(start * end)
     across = safe_sqrt(la.total((end - along * start) ** 2))
     angle = jnp.arctan2(across, jnp.where(length > 0, jnp.abs(along), 1))
-    return nan_unless(length > 0, end), rate, nan_unless(length > 0, angle)
+    return {
+        "vector": nan_unless(length > 0, end),
+        "rate": rate,
+        "angle": nan_unless(length > 0, angle),
+    }
 
 
 def leading_lyapunov_vector(
@@ -99,9 +114,16 @@ def leading_lyapunov_vector(
 ) -> LeadingLyapunovVector:
     """Carry each leading eigenvector along the trajectory, which turns it to the Lyapunov vector.
 
-    A small angle means that the eigenvector, which needs only the present, is a good guide. The
-    arguments are those of `growth_rates`.
+    The eigenvector v becomes Φv/‖Φv‖, at the rate log‖Φv‖/τ (Medeiros et al. 2023).
+
+    A small angle means that the eigenvector, which needs only the present, is a good guide.
+
+    Args:
+        lin: The local dynamics.
+        tau: Horizons in time units, as for `growth_rates`.
+        steps: Horizons as sample counts, in place of `tau`.
+        per_row: The horizons have shape (T,), and each applies to its own row only.
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=False, per_row=per_row)
     fields = over_windows(_turned, lin, horizon, leading_eigenvector(lin).vector)
-    return LeadingLyapunovVector(*fields, horizon=horizon, labels=lin.labels)
+    return LeadingLyapunovVector(**fields, horizon=horizon, labels=lin.labels)

@@ -1,7 +1,7 @@
 """How fast small perturbations grow (Medeiros, Neubert, Sosik and Munch, Ecology Letters)."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -40,30 +40,41 @@ class GrowthRates(HorizonResult):
         return self._table(["min", "median", "max"])
 
 
-def window_rates(window: Propagators, moment: Array | None) -> tuple[Array, Array, Array]:
+class _Rates(NamedTuple):
+    min: Array
+    median: Array
+    max: Array
+
+
+def window_rates(window: Propagators, moment: Array | None) -> _Rates:
+    # σ₁² is the top eigenvalue of ΦᵀΦ, and the σ₁ of the inverse is 1/σ_S.
     gram = la.matmul(la.transpose(window.pair), window.pair)
     extremes = (safe_log(la.top_eigenvalue(gram)) / 2 + window.log_scale) / window.duration
     forward = gram[:, :, 0]
+    # tr ΦMΦᵀ, for M of unit trace.
     if moment is None:
         mean_square = la.total(la.diagonal(forward)) / len(gram)
     else:
         mean_square = jnp.maximum(la.total(forward * moment[..., None], 2), 0)
     median = (safe_log(mean_square) / 2 + window.log_scale[0]) / window.duration
-    return jnp.where(window.singular, -jnp.inf, -extremes[1]), median, extremes[0]
+    return _Rates(
+        min=jnp.where(window.singular, -jnp.inf, -extremes[1]), median=median, max=extremes[0]
+    )
 
 
 @eqx.filter_jit
-def _instant_rates(jacobians: Array, moment: Array | None) -> tuple[Array, Array, Array]:
+def _instant_rates(jacobians: Array, moment: Array | None) -> _Rates:
+    """The limit τ → 0: the extreme eigenvalues of (J + Jᵀ)/2, and tr JM."""
     present = jnp.isfinite(jacobians).all((1, 2))
     jacobians = la.batch_last(jnp.where(present[:, None, None], jacobians, 0))
     symmetric, size = (jacobians + la.transpose(jacobians)) / 2, len(jacobians)
     moment = jnp.eye(size) / size if moment is None else moment
     median = la.total(symmetric * moment[..., None], 2)
     least, greatest = la.top_eigenvalue(jnp.stack([-symmetric, symmetric], 2))
-    return nan_unless(present, (-least, median, greatest))
+    return nan_unless(present, _Rates(min=-least, median=median, max=greatest))
 
 
-def _second_moment(covariance: Any, mean: Any, size: int) -> Array | None:
+def _second_moment(covariance: ArrayLike | None, mean: ArrayLike | None, size: int) -> Array | None:
     """Σ₀ + μ₀μ₀ᵀ with unit trace; None for the default, which needs no weighting."""
     if covariance is None and mean is None:
         return None
@@ -81,7 +92,7 @@ def _second_moment(covariance: Any, mean: Any, size: int) -> Array | None:
 
 def _with_zero_horizons(
     lin: Linearization, horizon: Horizon, zero: np.ndarray, moment: Array | None
-) -> Any:
+) -> _Rates:
     if lin.time != "continuous":
         raise ValueError("tau = 0 needs continuous time; the shortest discrete horizon is steps=1")
     shape = (len(lin.ts), *horizon.shape)
@@ -110,8 +121,8 @@ def growth_rates(
     """The least, typical and greatest growth rate of a small pulse at each time.
 
     With Φ the propagator over the horizon, these are log σ_S(Φ)/τ, log(tr ΦMΦᵀ / tr M)/2τ and
-    log σ₁(Φ)/τ, where M = Σ₀ + μ₀μ₀ᵀ. They are accurate at any horizon. A window that runs off the
-    end, across a gap or across replicates gives NaN.
+    log σ₁(Φ)/τ, where M = Σ₀ + μ₀μ₀ᵀ (Medeiros, Neubert, Sosik and Munch). They are accurate
+    at any horizon. A window that runs off the end, across a gap or across replicates gives NaN.
 
     Args:
         lin: The local dynamics.
@@ -123,6 +134,14 @@ def growth_rates(
         per_row: The horizons have shape (T,), and each applies to its own row only.
         covariance: Σ₀, the covariance of the pulses, (S, S). The default is the identity.
         mean: μ₀, their mean, (S,). The default is zero.
+
+    Examples:
+        Both eigenvalues here are −1, yet a pulse can grow at first, at the reactivity −1 + 3/2.
+
+        >>> lin = jp.Linearization.from_jacobians([0, 1], [[[-1, 3], [0, -1]]] * 2)
+        >>> rates = jp.growth_rates(lin, tau=[0, 1, 10], frozen=True)
+        >>> print(rates.max[0].round(2))
+        [ 0.5   0.19 -0.66]
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row, allow_zero=True)
     warn_about_delays(lin, horizon)
@@ -132,4 +151,6 @@ def growth_rates(
         rates = _with_zero_horizons(lin, horizon, values == 0, moment)
     else:
         rates = over_windows(window_rates, lin, horizon, moment)
-    return GrowthRates(*rates, horizon=horizon, labels=lin.labels)
+    return GrowthRates(
+        min=rates.min, median=rates.median, max=rates.max, horizon=horizon, labels=lin.labels
+    )

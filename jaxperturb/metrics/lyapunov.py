@@ -1,6 +1,6 @@
 """Lyapunov exponents by repeated orthonormalisation (Benettin et al. 1980)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -20,7 +20,10 @@ from ..linearization.horizons import check_linearization
 if TYPE_CHECKING:
     import pandas as pd
 
+# Gram-Schmidt is unrolled, so its program grows with the species; above this many, QR is used.
 _GRAM_SCHMIDT_LIMIT = 6
+# A length within this many rounding errors of zero is noise.
+_ROUNDING_ERRORS = 1000
 
 
 class LyapunovSpectrum(SeriesResult):
@@ -63,10 +66,12 @@ def _stretches(steps: Propagators, k: int) -> tuple[Array, Array]:
     # The determinant gives the last exponent exactly, however strong the contraction.
     frame = np.eye(size)[:, :-1] if k == size else generic[:, :k]
 
-    def advance(frame: Array, step: Any) -> tuple[Array, Any]:
+    def advance(frame: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         matrix, valid = step
         turned, lengths = _orthonormalize(la.matmul(matrix, frame))
-        noise = 1000 * epsilon() * la.largest(la.matmul(jnp.abs(matrix), jnp.abs(frame)))
+        noise = (
+            _ROUNDING_ERRORS * epsilon() * la.largest(la.matmul(jnp.abs(matrix), jnp.abs(frame)))
+        )
         return jnp.where(valid, turned, frame), (safe_log(lengths), lengths <= noise)
 
     logs, lost = jnp.zeros((len(steps.valid), 0)), jnp.zeros((len(steps.valid), 0), bool)
@@ -105,11 +110,22 @@ def lyapunov_spectrum(
 ) -> LyapunovSpectrum:
     """The Lyapunov exponents along a trajectory. Gaps are skipped, and replicates pooled.
 
+    Each step moves an orthonormal frame, ΦₜQₜ = Qₜ₊₁Rₜ, and exponent i is Σₜ log|Rₜ[i, i]| over the
+    time that has passed (Benettin et al. 1980).
+
     Args:
         lin: The local dynamics.
         warmup: A length of time at the start that is not counted, while the trajectory and the
             directions settle.
         k: How many of the largest exponents to compute; all by default.
+
+    Examples:
+        A constant step has the logarithms of its eigenvalues, here ±log((3 + √5)/2).
+
+        >>> steps = [[[2, 1], [1, 1]]] * 30
+        >>> lin = jp.Linearization.from_jacobians(np.arange(30), steps, "discrete")
+        >>> print(jp.lyapunov_spectrum(lin, warmup=10).exponents.round(3))
+        [ 0.962 -0.962]
     """
     check_linearization(lin)
     size = len(lin.species)
@@ -125,4 +141,4 @@ def lyapunov_spectrum(
             "some exponents are NaN because single steps contract so strongly that rounding hides "
             "the slower directions; linearize at more closely spaced times, or lower k"
         )
-    return LyapunovSpectrum(exponents, running, labels=lin.labels)
+    return LyapunovSpectrum(exponents=exponents, running=running, labels=lin.labels)

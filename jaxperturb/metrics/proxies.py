@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class GrowthProxies(HorizonResult):
-    """Shapes are (T,) + shape(tau).
+    """Two stand-ins for the growth rates. Shapes are (T,) + shape(tau).
 
     Attributes:
         eigenvalue: log max|λ(Φ)|/τ. It is a lower bound on the greatest growth rate, and meets it
@@ -49,7 +49,17 @@ def growth_proxies(
 ) -> GrowthProxies:
     """The eigenvalue rate (Ushio et al. 2018) and the volume rate (Cenci and Saavedra 2019).
 
-    The arguments are those of `growth_rates`. Neither proxy changes with a fixed choice of units.
+    They are log max|λ(Φ)|/τ and log|det Φ|/(Sτ). Neither changes with a fixed choice of units.
+
+    Args:
+        lin: The local dynamics.
+        tau: Horizons in time units, as for `growth_rates`.
+        steps: Horizons as sample counts, in place of `tau`.
+        frozen: Hold each row's Jacobian constant over the horizon.
+        per_row: The horizons have shape (T,), and each applies to its own row only.
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row)
-    return GrowthProxies(*over_windows(_proxies, lin, horizon), horizon=horizon, labels=lin.labels)
+    eigenvalue, determinant = over_windows(_proxies, lin, horizon)
+    return GrowthProxies(
+        eigenvalue=eigenvalue, determinant=determinant, horizon=horizon, labels=lin.labels
+    )

@@ -18,6 +18,9 @@ from .base import HorizonResult, warn_about_delays
 if TYPE_CHECKING:
     import pandas as pd
 
+# Its exponential is finite even in float32, so a zero correlation never meets an infinity.
+_LARGEST_LOG = 80
+
 
 class Sensitivity(HorizonResult):
     """The spread Σ = ΦΣ₀Φᵀ of random pulses after the horizon. Axes start (T,) + shape(tau).
@@ -73,22 +76,29 @@ def _spread(window: Propagators, initial: Array | None) -> tuple[Array, Array, A
 
 
 @eqx.filter_jit
-def _fields(correlation: Array, log_expected: Array, log_volume: Array) -> tuple[Array, ...]:
+def _fields(correlation: Array, log_expected: Array, log_volume: Array) -> dict[str, Array]:
+    """The arrays of a `Sensitivity`."""
     valid = ~jnp.isnan(log_volume)
     logs = jnp.where(valid[..., None], log_expected, 0)
+    # Σᵢⱼ = Pᵢⱼ·√(ΣᵢᵢΣⱼⱼ)
     pair_logs = (logs[..., None] + logs[..., None, :]) / 2
     plain = jnp.where(jnp.isnan(correlation), 0, correlation)
-    covariance = plain * jnp.exp(jnp.where(plain == 0, jnp.minimum(pair_logs, 80), pair_logs))
+    covariance = plain * jnp.exp(
+        jnp.where(plain == 0, jnp.minimum(pair_logs, _LARGEST_LOG), pair_logs)
+    )
+    # log|P| = log|Σ| − Σᵢ log Σᵢᵢ
     log_variance = logs.sum(-1)
     log_correlation = jnp.minimum(jnp.where(valid, log_volume, 0) - log_variance, 0)
-    return (
-        nan_unless(valid[..., None, None], covariance),
-        correlation,
-        *nan_unless(valid[..., None], (jnp.exp(logs), jax.nn.softmax(logs), average_ranks(-logs))),
-        log_volume,
-        nan_unless(valid, log_variance),
-        nan_unless(valid & jnp.isfinite(log_variance), log_correlation),
-    )
+    return {
+        "covariance": nan_unless(valid[..., None, None], covariance),
+        "correlation": correlation,
+        "expected": nan_unless(valid[..., None], jnp.exp(logs)),
+        "share": nan_unless(valid[..., None], jax.nn.softmax(logs)),
+        "rank": nan_unless(valid[..., None], average_ranks(-logs)),
+        "log_volume": log_volume,
+        "log_variance": nan_unless(valid, log_variance),
+        "log_correlation": nan_unless(valid & jnp.isfinite(log_variance), log_correlation),
+    }
 
 
 def sensitivity(
@@ -102,12 +112,30 @@ def sensitivity(
 ) -> Sensitivity:
     """How far random pulses move each species, and how much the species move together.
 
-    The arguments are those of `growth_rates`. The volume comes from the steps' determinants, so it
-    stays right when Σ itself is numerically singular.
+    Pulses of covariance Σ₀ spread to Σ = ΦΣ₀Φᵀ. Species i's expected sensitivity is Σᵢᵢ (Medeiros
+    et al. 2023). The volume splits as log|Σ| = Σᵢ log Σᵢᵢ + log|P|, with P the correlation matrix
+    (Medeiros and Saavedra 2023). It comes from the steps' determinants, so it stays right when Σ
+    itself is numerically singular.
+
+    Args:
+        lin: The local dynamics.
+        tau: Horizons in time units, as for `growth_rates`.
+        steps: Horizons as sample counts, in place of `tau`.
+        frozen: Hold each row's Jacobian constant over the horizon.
+        per_row: The horizons have shape (T,), and each applies to its own row only.
+        covariance: Σ₀, (S, S). The default is the identity.
+
+    Examples:
+        A step that adds the second species to the first doubles the first's variance.
+
+        >>> lin = jp.Linearization.from_jacobians([0, 1], [[[1, 1], [0, 1]]] * 2, "discrete")
+        >>> print(jp.sensitivity(lin, steps=1).covariance[0].round(3))
+        [[2. 1.]
+         [1. 1.]]
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row)
     warn_about_delays(lin, horizon)
     size = len(lin.species)
     initial = None if covariance is None else checks.covariance(covariance, "covariance", size)
     fields = _fields(*over_windows(_spread, lin, horizon, initial))
-    return Sensitivity(*fields, horizon=horizon, labels=lin.labels)
+    return Sensitivity(**fields, horizon=horizon, labels=lin.labels)
