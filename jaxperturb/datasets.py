@@ -4,12 +4,15 @@ import dataclasses
 import hashlib
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxtyping import Array
 
 from ._support import checks
 from ._support.errors import DataError
 from .community.deciles import read_deciles
 from .data.reader import read_series
+from .data.series import TimeSeries
 
 __all__ = ["Dataset", "load", "names"]
 
@@ -90,7 +93,7 @@ class Dataset:
         path: The file that it was read from.
     """
 
-    data: Any
+    data: TimeSeries | Array
     citation: str
     path: Path
 
@@ -125,7 +128,11 @@ def _download(source: _Source) -> Path:
 
 
 def load(name: str) -> Dataset:
-    """Read a data set from the folder `JAXPERTURB_DATA` if set, or else download it once."""
+    """Read a data set from the folder `JAXPERTURB_DATA` if set, or else download it once.
+
+    Args:
+        name: One of `names()`.
+    """
     checks.one_of(name, "name", _SOURCES)
     source, folder = _SOURCES[name], os.environ.get("JAXPERTURB_DATA")
     path = Path(folder) / source.local if folder else _download(source)
@@ -138,4 +145,4 @@ def load(name: str) -> Dataset:
             f"{path} is not the published file; read your own version with jp.read_series"
         )
     data = read_deciles(path) if name.startswith("grassland") else read_series(path)
-    return Dataset(data, source.citation, path)
+    return Dataset(data=data, citation=source.citation, path=path)

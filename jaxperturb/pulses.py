@@ -1,7 +1,6 @@
 """Random pulses: instantaneous displacements of the state."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,6 +23,9 @@ __all__ = [
 ]
 
 _MOST_REDRAWS = 10_000
+
+# The normal numbers, which pulses are rejected, and the rounds so far.
+_Redrawing = tuple[Array, Array, Array | int]
 
 
 class Sampler(eqx.Module):
@@ -58,7 +60,7 @@ class Sampler(eqx.Module):
             def rejected(normals: Array) -> Array:
                 return (at + fixed._shape(normals, at) < 0).any(1, keepdims=True)
 
-            def redraw(carry: Any) -> Any:
+            def redraw(carry: _Redrawing) -> _Redrawing:
                 normals, bad, rounds = carry
                 normals = jnp.where(
                     bad, jr.normal(jr.fold_in(key, rounds), shape, at.dtype), normals
@@ -75,7 +77,13 @@ class Sampler(eqx.Module):
         return jnp.maximum(pulses, -state) if self.negative == "clip" else pulses
 
     def draw(self, states: ArrayLike, count: int, *, key: PRNGKeyArray) -> Float[Array, "n m S"]:
-        """`count` pulses for each of the `states`, (n, S)."""
+        """Draw m pulses at each of n states.
+
+        Args:
+            states: The states, (n, S).
+            count: m, the number of pulses at each.
+            key: A `jax.random.key`.
+        """
         states = checks.array(states, "states", ["n", "S"])
         self.check_states(states)
         pulses = _draw(floats_to_arrays(self), states, checks.count(count, "count"), key)
@@ -89,14 +97,15 @@ class Sampler(eqx.Module):
 
 @eqx.filter_jit
 def _draw(sampler: Sampler, states: Array, count: int, key: PRNGKeyArray) -> Array:
-    def one(inputs: Any) -> Array:
-        return sampler.at_state(inputs[0], count, inputs[1])
+    def one(inputs: tuple[Array, PRNGKeyArray]) -> Array:
+        state, key = inputs
+        return sampler.at_state(state, count, key)
 
     return jax.lax.map(one, (states, jr.split(key, len(states))))
 
 
 class _Sized(Sampler):
-    size: Any
+    size: float | Array
 
     def __check_init__(self) -> None:
         checks.in_range(checks.array(self.size, "size", []), "size", strict=True)
@@ -107,14 +116,24 @@ def _unit(vectors: Array) -> Array:
 
 
 class Sphere(_Sized):
-    """Pulses of length `size`, in uniformly random directions."""
+    """Pulses of one length in uniformly random directions: p = size·ε/‖ε‖, for normal ε.
+
+    Attributes:
+        size: The length.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
+    """
 
     def _shape(self, normals: Array, state: Array) -> Array:
         return self.size * _unit(normals[:, :-2])
 
 
 class Ball(_Sized):
-    """Pulses spread uniformly through a ball of radius `size`."""
+    """Pulses spread uniformly through the ball ‖p‖ ≤ size.
+
+    Attributes:
+        size: The radius.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
+    """
 
     def _shape(self, normals: Array, state: Array) -> Array:
         # A point on a sphere in two more dimensions falls uniformly in the ball.
@@ -122,15 +141,16 @@ class Ball(_Sized):
 
 
 class Gaussian(Sampler):
-    """Normal pulses.
+    """Normal pulses, p ~ N(mean, covariance).
 
     Attributes:
         covariance: A variance for all species, one per species, or a matrix (S, S).
         mean: One number, or one per species.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
     """
 
-    covariance: Any = eqx.field(converter=as_float)
-    mean: Any = eqx.field(converter=as_float, default=0.0)
+    covariance: Array = eqx.field(converter=as_float)
+    mean: Array = eqx.field(converter=as_float, default=0.0)
 
     def __check_init__(self) -> None:
         if self.covariance.ndim < 2:
@@ -168,19 +188,37 @@ class _Relative(_Sized):
 class Proportional(_Relative):
     """Each species is hit in proportion to its abundance (Lajaaiti, Kéfi and Arnoldi 2024).
 
-    `size` is the root mean square, over species, of the pulse as a fraction of the abundance.
+    pᵢ ∝ εᵢ·xᵢ for standard normal ε, scaled so that the mean of (pᵢ/xᵢ)² is size².
+
+    Attributes:
+        size: The root mean square, over species, of the pulse as a fraction of the abundance.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
     """
 
     _power = 1
 
 
 class Equal(_Relative):
-    """Every species is hit equally hard on average. `size` is as for `Proportional`."""
+    """Every species is hit equally hard on average.
+
+    pᵢ ∝ εᵢ for standard normal ε, scaled so that the mean of (pᵢ/xᵢ)² is size².
+
+    Attributes:
+        size: The root mean square, over species, of the pulse as a fraction of the abundance.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
+    """
 
     _power = 0
 
 
 class InverselyProportional(_Relative):
-    """The rarer a species, the harder it is hit. `size` is as for `Proportional`."""
+    """The rarer a species, the harder it is hit.
+
+    pᵢ ∝ εᵢ/xᵢ for standard normal ε, scaled so that the mean of (pᵢ/xᵢ)² is size².
+
+    Attributes:
+        size: The root mean square, over species, of the pulse as a fraction of the abundance.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
+    """
 
     _power = -1

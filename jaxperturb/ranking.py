@@ -24,6 +24,9 @@ __all__ = [
     "spearman",
 ]
 
+# What a last value of 0 is held as (Medeiros et al. 2023).
+_HELD_ZERO = 0.001
+
 
 def _relative_changes(states: ArrayLike) -> Array:
     states = checks.array(states, "states", ["T", "S"], allow_nan=True)
@@ -32,24 +35,38 @@ def _relative_changes(states: ArrayLike) -> Array:
 
 
 def rate_of_change(states: ArrayLike) -> Float[Array, "T S"]:
-    """A baseline ranking: |Δx/x| over the step that led to each row. The first row is NaN."""
+    """A baseline ranking: |Δx/x| over the step that led to each row (Medeiros et al. 2023).
+
+    The first row is NaN.
+
+    Args:
+        states: The abundances, (T, S).
+    """
     return jnp.pad(_relative_changes(states), [(1, 0), (0, 0)], constant_values=jnp.nan)
 
 
 def rarity(states: ArrayLike) -> Float[Array, "T S"]:
-    """A baseline ranking: −x, so that the rarest species counts as the most sensitive."""
+    """A baseline ranking: −x, so the rarest species is the most sensitive (Medeiros et al. 2023).
+
+    Args:
+        states: The abundances, (T, S).
+    """
     return -checks.array(states, "states", ["T", "S"], allow_nan=True)
 
 
 def adaptive_horizon(states: ArrayLike) -> Float[Array, " T"]:
     """A horizon per row, in sampling intervals, that is shorter where the community moves fast.
 
-    It is (mean over species of |Δx/x|)^(−1/2), over the step after each row; NaN where that is not
-    finite and positive. Pass it with `per_row=True`: as `tau` when frozen, else rounded as `steps`.
+    It is (mean over species of |Δx/x|)^(−1/2), over the step after each row (Medeiros et al. 2023);
+    NaN where that is not finite and positive. Pass it with `per_row=True`: as `tau` when frozen,
+    else rounded as `steps`.
+
+    Args:
+        states: The abundances, (T, S).
     """
-    pace = _relative_changes(states).mean(1)
-    usable = jnp.isfinite(pace) & (pace > 0)
-    return jnp.append(nan_unless(usable, jnp.where(usable, pace, 1) ** -0.5), jnp.nan)
+    change = _relative_changes(states).mean(1)
+    usable = jnp.isfinite(change) & (change > 0)
+    return jnp.append(nan_unless(usable, jnp.where(usable, change, 1) ** -0.5), jnp.nan)
 
 
 def _ranks(scores: ArrayLike, observed: ArrayLike) -> tuple[Array, Array]:
@@ -64,7 +81,14 @@ def _ranks(scores: ArrayLike, observed: ArrayLike) -> tuple[Array, Array]:
 
 
 def spearman(scores: ArrayLike, observed: ArrayLike) -> Float[Array, " T"]:
-    """The rank correlation across species at each time. NaN if a row holds NaN or is all tied."""
+    """The rank correlation across species at each time. NaN if a row holds NaN or is all tied.
+
+    It is Pearson's correlation of the ranks, by which Medeiros et al. (2023) score a ranking.
+
+    Args:
+        scores: A ranking, (T, S).
+        observed: What happened, such as observed sensitivities or forecast errors. (T, S).
+    """
     return pearson(*_ranks(scores, observed))
 
 
@@ -73,7 +97,15 @@ def permutation_test(
 ) -> Significance:
     """Whether the mean of `spearman` is above zero, by shuffling the species within each row.
 
+    The p-value is (1 + shuffles that do at least as well) / (1 + draws).
+
     Rows are shuffled independently, so in a smooth series the p-value is too small.
+
+    Args:
+        scores: A ranking, (T, S).
+        observed: What happened, such as observed sensitivities or forecast errors. (T, S).
+        key: A `jax.random.key`.
+        draws: The number of shuffles.
     """
     first, second = _ranks(scores, observed)
 
@@ -82,7 +114,7 @@ def permutation_test(
 
     null = jax.lax.map(shuffled, jr.split(key, checks.count(draws, "draws")))
     statistic = jnp.nanmean(pearson(first, second))
-    return Significance(statistic, upper_tail(statistic, null), null=null)
+    return Significance(statistic=statistic, p_value=upper_tail(statistic, null), null=null)
 
 
 def mean_above_percentile(
@@ -90,7 +122,7 @@ def mean_above_percentile(
 ) -> Float[Array, "..."]:
     """The mean of `values` over the rows whose leading eigenvalue is at or above a percentile.
 
-    Rankings tend to do better where perturbations grow fastest.
+    Rankings tend to do better where perturbations grow fastest (Medeiros et al. 2023).
 
     Args:
         values: A figure per row, such as the result of `spearman`. (T,).
@@ -111,6 +143,8 @@ def forecast_errors(
 ) -> Float[Array, "n S"]:
     """How hard each species is to forecast: its RMSE over that of holding its last value.
 
+    That is √(Σ(forecast − x)² / Σ(last − x)²), over the steps ahead (Medeiros et al. 2023).
+
     Compare it with a ranking through `spearman` or `permutation_test`. As in the paper, a last
     value of 0 is held as 0.001. Forecasts that run past the data give NaN.
 
@@ -129,5 +163,5 @@ def forecast_errors(
         raise ValueError("rows must be integer positions in the series, not times")
     ahead = rows[:, None] + 1 + jnp.arange(forecasts.shape[1])
     observed = states.at[ahead].get(mode="fill", fill_value=jnp.nan)
-    held = jnp.where(states[rows] == 0, 0.001, states[rows])[:, None]
+    held = jnp.where(states[rows] == 0, _HELD_ZERO, states[rows])[:, None]
     return jnp.sqrt(((forecasts - observed) ** 2).mean(1) / ((held - observed) ** 2).mean(1))

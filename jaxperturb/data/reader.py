@@ -75,7 +75,7 @@ def _to_series(
 
 
 def read_series(
-    source: str | os.PathLike | pd.DataFrame,
+    source: str | os.PathLike[str] | pd.DataFrame,
     time: Names | Literal[False] = None,
     species: Names = None,
     by: Names = None,
@@ -105,6 +105,13 @@ def read_series(
         duplicates: How to merge rows with the same time.
         max_gap: The longest step that still joins two rows; see `TimeSeries`.
         format: The encoding, decimal mark and the like, where they cannot be detected.
+
+    Examples:
+        >>> import pandas as pd
+        >>> counts = {"hare": [30, 47, 70, 77], "lynx": [4, 6, 10, 35]}
+        >>> series = jp.read_series(pd.DataFrame({"year": [2001, 2002, 2003, 2004], **counts}))
+        >>> series.species, series.interval
+        (('hare', 'lynx'), 1.0)
     """
     for name, value, choices in (
         ("absent", absent, ["zero", "missing"]),
@@ -172,7 +179,7 @@ def read_series(
     return _to_series(table, values, driver_values.reindex(values.index), times, by, max_gap)
 
 
-def read_numbers(source: str | os.PathLike) -> np.ndarray:
+def read_numbers(source: str | os.PathLike[str]) -> np.ndarray:
     """A file that holds nothing but numbers below its header."""
     table = load_table(source, FileFormat())
     return numbers(table, list(table.cells.columns)).to_numpy()

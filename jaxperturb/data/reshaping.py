@@ -50,7 +50,7 @@ def labels_in(table: Table, name: str) -> pd.Series:
 def natural_order(labels: pd.Series) -> list[str]:
     """Plot 2 before plot 10, whatever order the rows come in."""
 
-    def key(label: str) -> list:
+    def key(label: str) -> list[str]:
         return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", label)]
 
     return sorted(labels.unique(), key=lambda label: (key(label), label))

@@ -1,6 +1,7 @@
 """The `TimeSeries` type."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -19,8 +20,13 @@ from .sampling import Sampling, find_sampling
 if TYPE_CHECKING:
     import pandas as pd
 
+# Times closer than this share of the sampling interval differ only by rounding.
+_SAME_TIME = 1e-6
 
-def _replicate_codes(replicate: Any, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
+
+def _replicate_codes(
+    replicate: Sequence[Hashable] | ArrayLike, rows: int
+) -> tuple[np.ndarray, tuple[str, ...]]:
     labels = [str(label) for label in np.asarray(replicate).tolist()]
     if len(labels) != rows:
         raise DataError(f"replicate must hold one label per row ({rows}), got {len(labels)}")
@@ -33,9 +39,9 @@ def _replicate_codes(replicate: Any, rows: int) -> tuple[np.ndarray, tuple[str, 
     return codes, tuple(code_of)
 
 
-def _sampling(ts: Any, same_replicate: np.ndarray, max_gap: float | None) -> Sampling:
+def _sampling(ts: ArrayLike, same_replicate: np.ndarray, max_gap: float | None) -> Sampling:
     if concrete(ts) is None:
-        return Sampling(same_replicate, None, True)
+        return Sampling(linked=same_replicate, interval=None, even=True)
     # The times as given, since float32 cannot tell one day from the next in a long record.
     times = np.asarray(ts, float)
     backwards = same_replicate & (np.diff(times) <= 0)
@@ -80,6 +86,13 @@ class TimeSeries(SeriesResult):
         linked: Whether each row leads to the next, (T-1,); false at gaps and replicate ends.
         interval: The usual time between samples.
         even: Whether all linked rows are that far apart, to within 5%.
+
+    Examples:
+        The sample at time 3 was skipped, so no fit or window reaches across it.
+
+        >>> series = jp.TimeSeries([0, 1, 2, 4, 5], [10, 12, 15, 11, 9], ["hare"])
+        >>> series.interval, series.linked.tolist()
+        (1.0, [True, True, False, True])
     """
 
     values: Float[Array, "T S"]
@@ -99,7 +112,7 @@ class TimeSeries(SeriesResult):
         species: Sequence[str] | None = None,
         *,
         covariates: Mapping[str, ArrayLike] | None = None,
-        replicate: Sequence[Any] | ArrayLike | None = None,
+        replicate: Sequence[Hashable] | ArrayLike | None = None,
         max_gap: float | None = None,
         dates: Sequence[str] | None = None,
         time_unit: str | None = None,
@@ -121,11 +134,11 @@ class TimeSeries(SeriesResult):
         if dates is not None and len(dates) != rows:
             raise DataError(f"dates must hold one date per row ({rows}), got {len(dates)}")
         self.labels = Labels(
-            times,
-            checks.names(species, values.shape[1]),
-            None if codes is None else constant(codes),
-            names,
-            None if dates is None else tuple(map(str, dates)),
+            ts=times,
+            species=checks.names(species, values.shape[1]),
+            replicate=None if codes is None else constant(codes),
+            replicate_names=names,
+            dates=None if dates is None else tuple(map(str, dates)),
         )
         self.notes = tuple(notes)
         if max_gap is not None:
@@ -136,7 +149,13 @@ class TimeSeries(SeriesResult):
 
     @classmethod
     def from_dataframe(cls, frame: "pd.DataFrame", *args: Any, **options: Any) -> "TimeSeries":
-        """Read a pandas table, with the options of `read_series`."""
+        """Read a pandas table.
+
+        Args:
+            frame: The table.
+            *args: The further arguments of `read_series`.
+            **options: Its options, such as `species=` and `by=`.
+        """
         # By its public name, since the readers are built on this module.
         import jaxperturb
 
@@ -154,7 +173,9 @@ class TimeSeries(SeriesResult):
     def __len__(self) -> int:
         return self.ts.shape[-1]
 
-    def _rebuilt(self, labels: Labels, values: Any, covariates: Any) -> "TimeSeries":
+    def _rebuilt(
+        self, labels: Labels, values: ArrayLike, covariates: Array | np.ndarray
+    ) -> "TimeSeries":
         return TimeSeries(
             labels.ts,
             values,
@@ -175,12 +196,15 @@ class TimeSeries(SeriesResult):
         return self._rebuilt(self.labels.select(index), self.values[index], self.covariates[index])
 
     def select(self, species: str | Sequence[str]) -> "TimeSeries":
-        """Only these species, in this order."""
+        """Only some of the species.
+
+        Args:
+            species: One name, or several in the order wanted.
+        """
         wanted = (species,) if isinstance(species, str) else tuple(species)
         for name in wanted:
             checks.one_of(name, "species", self.species)
-        labels = self.labels
-        labels = Labels(labels.ts, wanted, labels.replicate, labels.replicate_names, labels.dates)
+        labels = dataclasses.replace(self.labels, species=wanted)
         columns = np.array([self.species.index(name) for name in wanted])
         return self._rebuilt(labels, self.values[:, columns], self.covariates)
 
@@ -207,17 +231,22 @@ class TimeSeries(SeriesResult):
         linked, pieces = np.append(self.linked, False), []
         for code in np.unique(codes):
             rows = np.flatnonzero(codes == code)
-            count = int((ts[rows[-1]] - ts[rows[0]]) / interval + 1e-6) + 1
+            count = int((ts[rows[-1]] - ts[rows[0]]) / interval + _SAME_TIME) + 1
             grid = ts[rows[0]] + interval * np.arange(count)
-            left = rows[np.searchsorted(ts[rows], grid + 1e-6 * interval, "right") - 1]
+            left = rows[np.searchsorted(ts[rows], grid + _SAME_TIME * interval, "right") - 1]
             right = np.where(linked[left], left + 1, left)
-            exact = np.abs(grid - ts[left]) <= 1e-6 * interval
+            exact = np.abs(grid - ts[left]) <= _SAME_TIME * interval
             share = (grid - ts[left]) / np.where(linked[left], ts[right] - ts[left], np.nan)
             between = table[left] + share[:, None] * (table[right] - table[left])
             pieces.append((grid, np.where(exact[:, None], table[left], between), codes[left]))
         grid, table, codes = map(np.concatenate, zip(*pieces, strict=True))
         replicate = None if self.labels.replicate is None else constant(codes)
-        labels = Labels(as_float(grid), self.species, replicate, self.labels.replicate_names)
+        labels = Labels(
+            ts=as_float(grid),
+            species=self.species,
+            replicate=replicate,
+            replicate_names=self.labels.replicate_names,
+        )
         return self._rebuilt(labels, *np.split(table, [len(self.species)], axis=1))
 
     def to_dataframe(self) -> "pd.DataFrame":
@@ -226,7 +255,7 @@ class TimeSeries(SeriesResult):
         return wide([self.labels.rows()], self.species + self.covariate_names, table)
 
 
-def window_of(series: TimeSeries, start: Any, size: int) -> TimeSeries:
+def window_of(series: TimeSeries, start: Array | int, size: int) -> TimeSeries:
     """`size` rows from a start that may be traced. The dates are not sliced."""
 
     def cut(leaf: Array) -> Array:
@@ -256,7 +285,7 @@ def check_varies(series: TimeSeries) -> None:
                 raise DataError(f"{name!r} {state}, so it carries no information; leave it out")
 
 
-def check_is_series(series: Any) -> None:
+def check_is_series(series: object) -> None:
     if not isinstance(series, TimeSeries):
         raise TypeError(
             f"expected a TimeSeries, got {type(series).__name__}; make one with "

@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
@@ -16,6 +16,9 @@ from .._support.errors import DataError
 from . import vocabulary
 from .files import check_size, decode, is_workbook, read_bytes
 from .formats import FileFormat, listed, option
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
 
 _SAMPLE_LINES = 100
 _SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]?|#+|#\d+"
@@ -179,7 +182,7 @@ def _from_workbook(content: bytes, table: Table) -> Table:
             warnings.catch_warnings(action="ignore"),
             pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book,
         ):
-            workbook: Any = book.book
+            workbook = cast("Workbook", book.book)
             sheets = [
                 str(sheet.title) for sheet in workbook.worksheets if sheet.sheet_state == "visible"
             ]

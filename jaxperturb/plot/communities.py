@@ -1,8 +1,9 @@
 """Plots of communities at equilibrium."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from .._support.types import ArrayLike
@@ -19,10 +20,17 @@ def reactivity(
     expected: "ExpectedReactivity | None" = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Species reactivity in own time against relative yield, with the expectations if given."""
+    """Species reactivity in own time against relative yield, with the expectations if given.
+
+    Args:
+        result: From `jp.community.species_reactivity`.
+        yields: The relative yields, (S,).
+        expected: From `jp.community.expected_reactivity`.
+        ax: The axes to draw on.
+    """
     ax, order = style.axes(ax), np.argsort(np.asarray(yields))
     x = np.asarray(yields)[order]
-    drawn: dict[str, Any] = {"species": ax.scatter(x, result.own_time[order], 16, style.GREY)}
+    drawn: dict[str, Artist] = {"species": ax.scatter(x, result.own_time[order], 16, style.GREY)}
     if expected is not None:
         drawn["full expectation"] = ax.plot(x, expected.full[order], color=style.BLUE)[0]
         drawn["naive expectation"] = ax.plot(x, expected.naive[order], "--", color=style.ORANGE)[0]
@@ -32,7 +40,12 @@ def reactivity(
 
 
 def coherence(result: "Coherence", *, ax: Axes | None = None) -> Axes:
-    """The distribution of correlations between responses, for all pairs and interacting ones."""
+    """The distribution of correlations between responses, for all pairs and interacting ones.
+
+    Args:
+        result: From `jp.community.coherence`.
+        ax: The axes to draw on.
+    """
     ax, samples = style.axes(ax), {"all pairs": result.ecological}
     if result.interacting is not None:
         samples["interacting pairs"] = result.network

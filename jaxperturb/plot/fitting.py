@@ -1,6 +1,6 @@
 """Plots of data, tuning and sweeps."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,9 +9,18 @@ from ..data.series import TimeSeries
 from ..inference.smap.tuning import Tuning
 from . import style
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 
 def series(data: TimeSeries, *, ax: Axes | None = None) -> Axes:
-    """Abundances through time, broken at gaps; on a log scale if their sizes call for one."""
+    """Abundances through time, broken at gaps; on a log scale if their sizes call for one.
+
+    Args:
+        data: The series.
+        ax: The axes to draw on.
+    """
     ax = style.axes(ax)
     ts, values = style.along_time(data.labels, data.values, breaks=~np.asarray(data.linked))
     lines = [
@@ -30,10 +39,15 @@ def series(data: TimeSeries, *, ax: Axes | None = None) -> Axes:
 
 
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
-    """The least loss found at each θ, with a line for each response and number of lags."""
+    """The least loss found at each θ, with a line for each response and number of lags.
+
+    Args:
+        result: From `jp.tune`.
+        ax: The axes to draw on.
+    """
     ax, lines, names = style.axes(ax), [], []
     for index, (_, table) in enumerate(result.to_dataframe().groupby(["response", "lags"])):
-        curve: Any = table.groupby("theta")["loss"].min()
+        curve = cast("pd.Series", table.groupby("theta")["loss"].min())
         lines.append(
             ax.plot(curve.index, curve.to_numpy(), marker=".", **style.line_style(index))[0]
         )
@@ -47,8 +61,13 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def sweep(values: Any, *, ax: Axes | None = None) -> Axes:
-    """A heat map of one variable of a sweep over two parameters, such as `result["rate"]`."""
+def sweep(values: "xr.DataArray", *, ax: Axes | None = None) -> Axes:
+    """A heat map of one variable of a sweep over two parameters, such as `result["rate"]`.
+
+    Args:
+        values: The variable, with exactly two dimensions.
+        ax: The axes to draw on.
+    """
     if len(getattr(values, "coords", ())) < 2 or getattr(values, "ndim", 0) != 2:
         raise ValueError('pass one variable over two parameters, such as result["rate"].sel(...)')
     ax, values = style.axes(ax), values.sortby(list(values.dims))

@@ -1,12 +1,16 @@
 """Plots of growth rates."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+from jaxtyping import Array
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from .._support import checks
+from .._support.results import Labels
+from .._support.types import ArrayLike
 from ..inference.intervals import Interval
 from ..metrics.growth import GrowthRates
 from . import style
@@ -15,10 +19,19 @@ if TYPE_CHECKING:
     from ..ensembles.response import PulseResponse
 
 
+class _HasStates(Protocol):
+    @property
+    def states(self) -> Array: ...
+    @property
+    def labels(self) -> Labels: ...
+    @property
+    def species(self) -> tuple[str, ...]: ...
+
+
 def growth_rates(
     rates: GrowthRates,
     *,
-    interval: Interval | None = None,
+    interval: Interval[GrowthRates] | None = None,
     truth: GrowthRates | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -33,7 +46,7 @@ def growth_rates(
     ax, median = style.axes(ax), style.one_horizon(rates.median, 1)
     ts, low, middle, high = style.along_time(rates.labels, rates.min, median, rates.max)
     ax.axhline(0, color="black", linewidth=0.6)
-    drawn: dict[str, Any] = {
+    drawn: dict[str, Artist] = {
         "least to greatest": ax.fill_between(
             ts, low, high, color=style.GREY, alpha=0.2, linewidth=0
         )
@@ -98,8 +111,8 @@ def envelope(
 
 
 def attractor(
-    trajectory: Any,
-    values: Any,
+    trajectory: _HasStates,
+    values: ArrayLike,
     *,
     species: Sequence[str] | None = None,
     label: str = "",

@@ -15,6 +15,10 @@ def shares(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
     """Each species' share of the response through time, stacked; replicates are averaged.
 
     Past eight species, those with the smallest mean shares are pooled.
+
+    Args:
+        sensitivity: From `jp.sensitivity`, for one horizon.
+        ax: The axes to draw on.
     """
     ax = style.axes(ax)
     share = style.one_horizon(sensitivity.share, 2)
@@ -33,7 +37,12 @@ def shares(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
 
 def volume(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
-    """The log volume of perturbed states, split into species and their correlations."""
+    """The log volume of perturbed states, split into species and their correlations.
+
+    Args:
+        sensitivity: From `jp.sensitivity`, for one horizon.
+        ax: The axes to draw on.
+    """
     ax = style.axes(ax)
     style_of = {
         "log_volume": style.PURPLE,
@@ -55,7 +64,12 @@ def volume(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
 
 def jacobians(lin: Linearization, *, ax: Axes | None = None) -> Axes:
-    """Every entry of the Jacobian through time. The colour is the species that is affected."""
+    """Every entry of the Jacobian through time. The colour is the species that is affected.
+
+    Args:
+        lin: The local dynamics.
+        ax: The axes to draw on.
+    """
     ax = style.axes(ax)
     ts, matrices = style.along_time(lin.labels, require_jacobians(lin, "this plot"))
     pairs, size = list(itertools.product(range(len(lin.species)), repeat=2)), len(style.COLORS)

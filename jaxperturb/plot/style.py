@@ -1,13 +1,15 @@
 """What all figures share."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
 from .._support.results import Labels
+from .._support.types import ArrayLike
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW, GREY = COLORS = (
@@ -25,6 +27,16 @@ _LONGEST_LABEL = 40
 _MOST_LEGEND_ROWS = 16
 
 
+class LineStyle(TypedDict):
+    color: str
+    linestyle: str
+
+
+class ColorScale(TypedDict):
+    cmap: str
+    norm: NotRequired[CenteredNorm]
+
+
 def axes(ax: Axes | None) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
@@ -34,7 +46,7 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def line_style(index: int) -> dict[str, Any]:
+def line_style(index: int) -> LineStyle:
     return {
         "color": COLORS[index % len(COLORS)],
         "linestyle": _DASHES[index // len(COLORS) % len(_DASHES)],
@@ -49,7 +61,7 @@ def literal(text: object) -> str:
     )
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
+def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[object]) -> None:
     """Beside the axes, where it hides nothing. Too many entries would crowd out the plot."""
     if len(handles) <= _MOST_LEGEND_ROWS:
         # Matplotlib drops labels that begin with an underscore.
@@ -64,7 +76,9 @@ def legend(ax: Axes, handles: Sequence[Any], names: Sequence[object]) -> None:
         )
 
 
-def along_time(labels: Labels, *columns: Any, breaks: Any = None) -> list[np.ndarray]:
+def along_time(
+    labels: Labels, *columns: ArrayLike, breaks: ArrayLike | None = None
+) -> list[np.ndarray]:
     """The times and the columns, with NaN put in so that no line joins two replicates."""
     if np.ndim(labels.ts) != 1:
         raise ValueError("this result holds a batch; plot one member")
@@ -82,13 +96,13 @@ def along_time(labels: Labels, *columns: Any, breaks: Any = None) -> list[np.nda
     ]
 
 
-def one_horizon(values: Any, axes: int) -> np.ndarray:
+def one_horizon(values: ArrayLike, axes: int) -> np.ndarray:
     if np.ndim(values) != axes:
         raise ValueError("this plot takes a result for a single horizon")
     return np.asarray(values)
 
 
-def color_scale(values: np.ndarray) -> dict[str, Any]:
+def color_scale(values: np.ndarray) -> ColorScale:
     """Diverging around zero where the sign changes, since the sign is then what matters."""
     finite = values[np.isfinite(values)]
     signed = len(finite) and finite.min() < 0 < finite.max()
