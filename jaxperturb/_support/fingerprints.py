@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 
 import jax
+from jax.core import Tracer
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import PyTree
 
@@ -20,7 +21,8 @@ def _arrays_digest(program: Jaxpr) -> bytes:
 
     @functools.cache
     def of(jaxpr: Jaxpr) -> bytes:
-        parts = list(map(digest, getattr(jaxpr, "consts", ())))
+        # A solver's settings can hold the leftovers of a trace, which are not data.
+        parts = [digest(x) for x in getattr(jaxpr, "consts", ()) if not isinstance(x, Tracer)]
         for equation in jaxpr.eqns:
             parts += [digest(v.val) for v in equation.invars if isinstance(v, Literal)]
             parts += map(of, nested_programs(equation))

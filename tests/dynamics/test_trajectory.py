@@ -122,7 +122,7 @@ def test_noise_on_a_map_has_mean_one():
         return jp.simulate(SquareMap(), [2.0], [0, 1], noise=0.5, key=key).states[1, 0]
 
     logs = np.log(jax.vmap(step)(jr.split(jr.key(0), 3000)) / 4)
-    assert scipy.stats.kstest(logs, "norm", (-0.125, 0.5)).pvalue > 0.01
+    assert scipy.stats.kstest(logs, scipy.stats.norm(-0.125, 0.5).cdf).pvalue > 0.01
 
 
 @pytest.mark.parametrize(("model", "ts"), [(Square, [0, 0.5, 2]), (SquareMap, [0, 1, 12])])
