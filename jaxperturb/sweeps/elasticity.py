@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -16,7 +17,7 @@ from .jacobian import jacobian_and_aux
 if TYPE_CHECKING:
     import pandas as pd
 
-M = TypeVar("M")
+M = TypeVar("M", bound=eqx.Module)
 
 
 class Elasticities(Result):
