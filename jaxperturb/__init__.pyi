@@ -49,6 +49,8 @@ from .inference.smap.rolling import RollingFit as RollingFit
 from .inference.smap.surrogates import state_dependence_test as state_dependence_test
 from .inference.smap.tuning import Tuning as Tuning
 from .inference.smap.tuning import tune as tune
+from .inference.statespace.estimator import StateSpace as StateSpace
+from .inference.statespace.fit import StateSpaceFit as StateSpaceFit
 from .inference.storage import load_fit as load_fit
 from .linearization.core import Linearization as Linearization
 from .metrics.directions import ExtremePulses as ExtremePulses

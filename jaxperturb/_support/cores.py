@@ -118,3 +118,11 @@ def over_rows(
         with ThreadPoolExecutor(threads) as pool:
             parts = [first, *_in_background(pool, part, indices[1:])]
     return _joined([part.results for part in parts], count)
+
+
+def map_in_threads(
+    function: Callable[[Item], Results], items: Iterable[Item], most: int
+) -> list[Results]:
+    """`map`, a thread to a core, for a function that does much between waits for JAX."""
+    with ThreadPoolExecutor(min(available(), most)) as pool:
+        return list(_in_background(pool, function, items))

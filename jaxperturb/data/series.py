@@ -264,6 +264,18 @@ def window_of(series: TimeSeries, start: Array | int, size: int) -> TimeSeries:
     return jax.tree.map(cut, series)
 
 
+def filled(series: TimeSeries, table: np.ndarray) -> np.ndarray:
+    """Missing cells by interpolation within their replicate, or failing that the mean."""
+    ts, codes, result = np.asarray(series.ts), series.labels.replicate_codes(), table.copy()
+    for code in np.unique(codes):
+        for column, values in enumerate(table.T):
+            rows, known = codes == code, (codes == code) & np.isfinite(values)
+            result[rows, column] = (
+                np.interp(ts[rows], ts[known], values[known]) if known.any() else np.nanmean(values)
+            )
+    return result
+
+
 def check_window(series: TimeSeries, window: int, shortest: int) -> None:
     check_is_series(series)
     if checks.count(window, "window", shortest) > len(series):

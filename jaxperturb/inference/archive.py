@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.errors import DataError
 from .._support.paths import local_path
 from ..data.series import TimeSeries
 
@@ -37,6 +36,10 @@ class Damaged(Exception):
     """Some part of a file is missing or makes no sense."""
 
 
+class NewerFormat(Exception):
+    """The file, or its estimator's part of it, has the version that is this error's argument."""
+
+
 class WrongModel(ValueError):
     """The file is sound, but `model=` is not the one that it needs."""
 
@@ -53,7 +56,7 @@ def blaming_the_file() -> Iterator[None]:
     """On bad bytes, zipfile and NumPy raise a dozen kinds of error."""
     try:
         yield
-    except (Damaged, WrongModel):
+    except (Damaged, NewerFormat, WrongModel):
         raise
     except Exception as error:
         raise Damaged(f"it lacks {error}" if isinstance(error, KeyError) else str(error)) from error
@@ -156,7 +159,7 @@ def read_archive(path: Path) -> Archive:
         version = header["format_version"]
         require(type(version) is int and version > 0, "format_version")
     if version > FORMAT_VERSION:
-        raise DataError(f"{path} has format version {version}; upgrade jaxperturb to open it")
+        raise NewerFormat(version)
     with blaming_the_file():
         check_record(header, {"kind": (str,), "fit": (dict,)})
         series = _series(header["series"], arrays)

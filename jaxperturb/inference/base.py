@@ -3,7 +3,7 @@
 import abc
 import os
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -18,6 +18,16 @@ from .archive import Arrays, Record, write_archive
 from .registry import registered_kind
 from .skill import ForecastSkill
 
+Grade = Literal["reliable", "rough", "unreliable"]
+
+
+class Doubt(NamedTuple):
+    """A finding that limits the trust in some of the claims `timing`, `level` and `ranking`."""
+
+    claims: tuple[str, ...]
+    grade: Grade
+    reason: str
+
 
 class Description(NamedTuple):
     """How a report speaks of a fit."""
@@ -28,6 +38,11 @@ class Description(NamedTuple):
     """What holds for every fit of this kind."""
     settings: Record
     """Entries for `settings.json`."""
+    remarks: tuple[str, ...] = ()
+    """What the fit itself chose, as sentences."""
+    doubts: tuple[Doubt, ...] = ()
+    calibrated: bool = False
+    """Whether the spread of its ensemble is known to match its real error."""
 
 
 class Suggestion(NamedTuple):
@@ -63,6 +78,10 @@ class Fit(Result):
     @abc.abstractmethod
     def skill(self) -> ForecastSkill:
         """How well the next sample is forecast, out of sample."""
+
+    def abundances(self) -> np.ndarray:
+        """The samples in the units of `linearization`, (T, S)."""
+        return np.asarray(self.series.values)
 
     def contents(self) -> tuple[Record, Mapping[str, np.ndarray]]:
         """What `Estimator.restore` needs beside the series: a dict for JSON, and named arrays."""

@@ -4,6 +4,7 @@ import pkgutil
 
 # A path is imported on first use.
 _ESTIMATORS: dict[str, str | type] = {
+    "statespace": "jaxperturb.inference.statespace.estimator:StateSpace",
     "smap": "jaxperturb.inference.smap.estimator:SMap",
     "latent": "jaxperturb.inference.latent.estimator:LatentODE",
 }

@@ -6,7 +6,7 @@ import os
 from .._support.errors import DataError
 from .._support.paths import local_path
 from ..models.base import Model
-from .archive import Damaged, blaming_the_file, read_archive
+from .archive import Damaged, NewerFormat, blaming_the_file, read_archive
 from .base import Fit
 from .registry import estimator_named, name_of_kind
 
@@ -32,5 +32,9 @@ def load_fit(path: str | os.PathLike[str], *, model: Model | None = None) -> Fit
         # An error in the user's own model is not the file's fault.
         with blaming_the_file() if model is None else contextlib.nullcontext():
             return estimator_named(method).restore(series, record, arrays, model)
+    except NewerFormat as error:
+        raise DataError(
+            f"{path} has format version {error}; upgrade jaxperturb to open it"
+        ) from None
     except Damaged as error:
         raise DataError(f"{path} is damaged, or is not a saved fit ({error!s:.200})") from error

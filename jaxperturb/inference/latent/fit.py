@@ -15,7 +15,7 @@ from ..._solve.solver import Solver
 from ..._support import checks
 from ..._support.arrays import as_float, floats_to_arrays
 from ..._support.results import SeriesResult, tidy
-from ...data.series import TimeSeries
+from ...data.series import TimeSeries, filled
 from ...dynamics.tangent import along_rows
 from ...dynamics.trajectory import raise_if_failed
 from ...linearization import Linearization
@@ -27,7 +27,6 @@ from ..skill import ForecastSkill, first_held_out_row, forecast_skill
 from .dynamics import Dynamics, Mechanistic
 from .evidence import LaplaceApproximation, StateSpaceProblem
 from .filtering import one_step_forecasts
-from .problem import filled
 from .saving import packed
 from .search import LatentSettings, search
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.errors import DataError
-from ...data.series import TimeSeries, check_varies
+from ...data.series import TimeSeries, check_varies, filled
 from ...models.base import Flow
 from .community_flow import Basis, CommunityFlow
 from .dynamics import Flexible, Intervals, Mechanistic
@@ -32,18 +32,6 @@ _MIDDLE_CROSSOVER, _LEAST_STATE = 13, 0.05
 _OBSERVATION_SHARE, _PROCESS_SHARE = 0.3, 0.5
 # The sd of their logarithms between keys, and a floor that keeps them positive.
 _JITTER, _LEAST_LEVEL = 0.1, 1e-9
-
-
-def filled(series: TimeSeries, table: np.ndarray) -> np.ndarray:
-    """Missing cells by interpolation within their replicate, or failing that the mean."""
-    ts, codes, result = np.asarray(series.ts), series.labels.replicate_codes(), table.copy()
-    for code in np.unique(codes):
-        for column, values in enumerate(table.T):
-            rows, known = codes == code, (codes == code) & np.isfinite(values)
-            result[rows, column] = (
-                np.interp(ts[rows], ts[known], values[known]) if known.any() else np.nanmean(values)
-            )
-    return result
 
 
 def intervals_of(series: TimeSeries) -> Intervals:

@@ -1,0 +1,1 @@
+"""A family of state-space models, weighed by their evidence."""

@@ -1,0 +1,87 @@
+"""What drives growth from outside: season, trend, covariates and replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.stats
+
+from ...data.series import TimeSeries
+
+_YEAR = {"year": 1.0, "month": 12.0, "week": 365.2425 / 7, "day": 365.2425}
+# A season needs this many samples in a turn, and turns in the record, to be told from a trend.
+_FEWEST_SAMPLES, _FEWEST_TURNS = 2.9, 1.5
+# Seasons in an undated series: common numbers of samples in a year, and years in common units.
+_USUAL_SAMPLES, _USUAL_PERIODS = (4, 6, 12, 24, 26, 52), (1, 12, 52, 365)
+_MOST_REPLICATE_TERMS = 60
+
+
+class Term(NamedTuple):
+    """A group of drivers, each (nodes, T)."""
+
+    kind: str
+    values: list[np.ndarray]
+
+
+def _resolves(series: TimeSeries, period: float) -> bool:
+    turns = np.ptp(np.asarray(series.ts)) / period
+    return period >= _FEWEST_SAMPLES * (series.interval or np.inf) and turns >= _FEWEST_TURNS
+
+
+def calendar_period(series: TimeSeries) -> float | None:
+    """A year in the series' own time, if that is known and the sampling can show a season."""
+    year = _YEAR.get(series.time_unit or "")
+    return year if year is not None and _resolves(series, year) else None
+
+
+def suspected_period(series: TimeSeries, logs: np.ndarray, present: np.ndarray) -> float | None:
+    """The customary period that best explains an undated series, if any explains much."""
+    if series.time_unit in _YEAR:
+        return None
+    periods = {*(n * (series.interval or 1) for n in _USUAL_SAMPLES), *_USUAL_PERIODS}
+    ts, best, least = np.asarray(series.ts), None, 1e-3
+    for period in sorted(p for p in periods if _resolves(series, p) and np.ptp(ts) > 3 * p):
+        for column, rows in zip(logs.T, present.T, strict=True):
+            angle = 2 * np.pi * ts[rows] / period
+            design = np.column_stack([np.ones_like(angle), np.sin(angle), np.cos(angle)])
+            residual = column[rows] - design @ np.linalg.lstsq(design, column[rows])[0]
+            spare = rows.sum() - 3
+            statistic = (column[rows].var() / max(residual.var(), 1e-300) - 1) * spare / 2
+            if (chance := scipy.stats.f.sf(statistic, 2, spare)) < least:
+                best, least = float(period), chance
+    return best
+
+
+def driver_terms(
+    series: TimeSeries,
+    fitted: np.ndarray,
+    covariates: np.ndarray,
+    spans: np.ndarray,
+    nodes: int,
+    period: float | None,
+) -> tuple[list[Term], list[Term]]:
+    """The drivers that may also change density dependence, and those that only add to growth."""
+    share, ts = np.linspace(0, 1, nodes)[:, None], np.asarray(series.ts, float)
+    times = ts + share * spans
+    angle = 2 * np.pi * times / (period or np.inf)
+
+    def harmonic(order: int) -> list[np.ndarray]:
+        return [np.sqrt(2) * np.sin(order * angle), np.sqrt(2) * np.cos(order * angle)]
+
+    # A trend is not extrapolated beyond the rows that are fitted.
+    elapsed = (np.minimum(times, ts[fitted].max()) - ts[fitted].mean()) / ts[fitted].std()
+    modulating = [Term("season", harmonic(1)), Term("trend", [elapsed])]
+    additive = [Term("overtone", harmonic(2)), Term("bend", [elapsed**2 - 1])]
+    linked = np.append(series.linked, False)
+    for column in covariates.T:
+        now = (column - column.mean()) / column.std()
+        between = now + share * linked * (np.roll(now, -1) - now)
+        # A treatment holds until the next sample, and a temperature changes on the way.
+        modulating.append(Term("covariate", [between]))
+        additive.append(Term("covariate", [now + 0 * share]))
+        if len(np.unique(column)) > 2:
+            additive.append(Term("optimum", [(between**2 - 1) / np.sqrt(2)]))
+    codes = series.labels.replicate_codes()
+    if 0 < codes.max() < _MOST_REPLICATE_TERMS:
+        flags = [(codes == code) + 0 * share for code in range(codes.max() + 1)]
+        additive += [Term("replicate", flags[i : i + 4]) for i in range(0, len(flags), 4)]
+    return modulating, additive

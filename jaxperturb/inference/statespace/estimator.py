@@ -1,0 +1,84 @@
+"""The `StateSpace` estimator."""
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from ..._support.arrays import is_traced
+from ..._support.keys import key_from_words, key_to_words
+from ..._support.progress import working
+from ...data.series import TimeSeries, check_is_series
+from ...data.survey import Survey
+from ...models.base import Model
+from ..archive import Arrays, Record, blaming_the_file
+from ..base import Estimator, Suggestion
+from .fit import StateSpaceFit
+from .mixture import Mixture, mix
+from .saving import unpacked
+from .settings import Settings, data_for, weighed
+
+
+class StateSpace(Settings, Estimator):
+    """Fit a family of state-space models to a survey, and weigh them by their evidence.
+
+    In each, the true abundances x follow d log xᵢ/dt = gᵢ(x, t), or log xᵢ(t+1) = log xᵢ(t) +
+    gᵢ(x, t), with shocks that may be correlated between species. Samples are a noisy view of x.
+    Links, curves, season, trend, covariates and replicate effects enter g as far as the data
+    support them. With g linear in log x, the map is the MAR(1) model of Ives et al. (2003).
+
+    Attributes:
+        dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.
+        density: How growth depends on abundance: `"linear"` (Lotka-Volterra, or Ricker), `"log"`
+            (Gompertz), `"saturating"` (links like Holling's type II), `"curved"`, or `"auto"` for
+            all. The last two take up to 7 species.
+        observations: `"counts"` are negative binomial, and `"continuous"` values have additive and
+            proportional noise. `"auto"` takes a column of small whole numbers for counts.
+        period: The length of the seasonal cycle, in the series' time units. By default it is a
+            year if the series has dates, and otherwise a customary period if one fits clearly.
+        effort: The name of the covariate that holds each sample's effort or read depth.
+        links: Which species may act on which: a list of (source, target) names, or a matrix or
+            DataFrame whose `[i, j]` says whether j may act on i. Each may always act on itself.
+
+    Examples:
+        >>> class Ricker(jp.Map):
+        ...     def __call__(self, t, x):
+        ...         return x * jnp.exp(2.3 * (1 - x))
+        >>> run = jp.simulate(Ricker(), [0.5], np.arange(80), noise=0.1, key=key)
+        >>> fit = jp.StateSpace().fit(jp.TimeSeries(run.ts, run.states), key=key)
+        >>> fit.models["dynamics"][0]
+        'map'
+    """
+
+    def fit(self, series: TimeSeries, *, key: PRNGKeyArray) -> StateSpaceFit:
+        """Fit a series as it comes: uneven, with missing cells, zeros, replicates or covariates.
+
+        It runs outside `jit`, `grad` and `vmap`, and always in double precision.
+
+        Args:
+            series: Abundances in any units, not standardised.
+            key: A `jax.random.key`, for the draws from the posterior.
+        """
+        check_is_series(series)
+        if is_traced(series):
+            raise ValueError("StateSpace.fit runs outside jit, grad and vmap")
+        with jax.enable_x64(True), working("Weighing state-space models", "fits") as tick:
+            data = data_for(self, series)
+            field, weights = weighed(self, data, tick)
+            mixture = mix(data, field, weights, key_from_words(key_to_words(key)), tick)
+        return self._fit_from(series, mixture)
+
+    def _fit_from(self, series: TimeSeries, mixture: Mixture) -> StateSpaceFit:
+        return StateSpaceFit(estimator=self, series=series, mixture=mixture, labels=series.labels)
+
+    @classmethod
+    def suggest(cls, survey: Survey) -> Suggestion:
+        """The defaults, since the fit sets all else by the evidence."""
+        return Suggestion(cls(), reasons=())
+
+    @classmethod
+    def restore(
+        cls, series: TimeSeries, record: Record, arrays: Arrays, model: Model | None
+    ) -> StateSpaceFit:
+        """Rebuild a saved fit, for `jp.load_fit`."""
+        with blaming_the_file():
+            settings, mixture = unpacked(series, record, arrays)
+            return cls(**settings)._fit_from(series, mixture)

@@ -1,0 +1,127 @@
+"""From a series and the form of a model to a `Candidate`, and where to start fitting it."""
+
+import numpy as np
+
+from .drivers import Term
+from .expectations import KINDS, prior_of
+from .forms import Data, Form, as_array, terms_of
+from .growth import Growth, saturating_powers
+from .laplace import Candidate, Levels, Point
+from .learning import Progress
+from .observation import Observations
+
+# The Box-Cox power of abundance that growth depends on. Near zero it gives the logarithm.
+POWERS = {"linear": 1.0, "log": 1e-4, "saturating": 1.0, "curved": 1.0}
+_LIGHT_TAILS, _HEAVY_TAILS = 200.0, 3.0
+
+
+def _orthonormal(columns: list[np.ndarray], skipped: int) -> np.ndarray:
+    """Coefficients that make the later columns uncorrelated with the earlier, at unit spread."""
+    design = np.stack(columns, -1).transpose(1, 0, 2)
+    gram = design.mT @ design / design.shape[1]
+    # The small ridge keeps a species with few distinct values from getting huge coefficients.
+    factor = np.linalg.cholesky(gram * (1 + 1e-9 * np.eye(len(columns))))
+    return np.linalg.inv(factor).mT[..., skipped:]
+
+
+def _log_typical(data: Data, form: Form) -> np.ndarray:
+    x, codes = np.exp(data.logs), data.series.labels.replicate_codes()
+    typical = np.broadcast_to(x[data.rows].mean(0), x.shape).copy()
+    for code in np.unique(codes[data.rows]) if form.levels else ():
+        # The upper quartile is little moved by a transient or by zeros.
+        own = np.quantile(x[data.rows & (codes == code)], 0.75, axis=0)
+        typical[codes == code] *= own / np.quantile(x[data.rows], 0.75, axis=0)
+    if not form.drifting:
+        return np.log(typical)
+    ts = np.asarray(data.series.ts, float)
+    elapsed = np.minimum(ts, ts[data.rows].max()) - ts[data.rows].mean()
+    slope = np.polyfit(elapsed[data.rows], (data.logs - np.log(typical))[data.rows], 1)[0]
+    return np.log(typical) + elapsed[:, None] * slope
+
+
+def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]) -> Growth:
+    log_typical, power = _log_typical(data, form), POWERS[form.density]
+    v = (data.logs - log_typical)[data.rows]
+    raw, one = np.expm1(power * v) / power, np.ones_like(v)
+    powers = saturating_powers(np.exp(v), data.degree)
+    drivers = [values for term in modulating + additive for values in term.values]
+    curves, shapes = _orthonormal([one, raw, *powers], 2), _orthonormal([one, *powers], 1)
+    if form.density == "saturating":
+        # The first gain is x / (x + typical), and the first loss 1 / (x + typical): Holling's
+        # type II. The later ones correct for another half-saturation.
+        curves = np.insert(shapes, 1, 0, axis=1)
+        rest = _orthonormal([one - powers[0], *powers[:-1]], 0)
+        shapes = np.concatenate([rest[:, :1], rest[:, 1:], 0 * rest[:, :1]], 1)
+        shapes[:, 1] -= rest[:, 0]
+    arrays = {
+        "flow": form.flow,
+        "power": power,
+        "log_typical": log_typical.T,
+        "limits": [v.min(0) - 10, v.max(0) + 1.5],
+        "density": [raw.mean(0), raw.std(0)],
+        "curves": curves,
+        "shapes": shapes,
+        "partners": data.partners,
+        "drivers": np.stack(drivers, 1),
+        "spans": data.spans,
+    }
+    count = sum(len(term.values) for term in modulating)
+    return Growth(**{name: as_array(x) for name, x in arrays.items()}, modulating=count)
+
+
+def observations_of(data: Data, form: Form) -> Observations:
+    middle = np.maximum(np.nanmean(data.values, 0) / 300, data.least)
+    crossovers = np.vstack([data.least, np.geomspace(middle, 10 * np.nanmax(data.values, 0), 15)])
+    return Observations(
+        values=as_array(np.nan_to_num(data.values)),
+        present=as_array(data.present),
+        log_effort=as_array(np.log(data.effort)),
+        counted=as_array(data.counted),
+        tails=as_array(_HEAVY_TAILS if form.outliers else _LIGHT_TAILS),
+        crossovers=as_array(crossovers),
+    )
+
+
+def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
+    """A model, and its start: no dynamics, and the samples taken almost at their word."""
+    terms, observations = terms_of(data, form), observations_of(data, form)
+    logs, crossover = (
+        data.logs,
+        np.asarray(observations.crossovers)[8 if form.additive_start else 0],
+    )
+    if form.additive_start:
+        logs = np.maximum(logs, np.log(0.05 * np.nanstd(data.values, 0)))
+    growth = _growth(data, form, *terms)
+    # The prior on a season's size already leans towards a slow return, as one mean level does.
+    mean_levels = (form.period is None) + form.drifting
+    mean_levels += form.levels * data.series.labels.replicate_codes().max()
+    model = Candidate(
+        growth=growth,
+        observations=observations,
+        prior=prior_of(data, form, growth, *terms),
+        linked=as_array(data.linked),
+        first_guess=as_array(data.logs),
+        pace=as_array(data.changes(data.logs)),
+        mean_levels=as_array(float(mean_levels)),
+    )
+    # Every kind starts at its usual size, or smaller the likelier it is to be absent.
+    log_sizes = np.log([size * (1 - absent) * 1.5 for absent, size in KINDS.values()])
+    log_sizes[list(KINDS).index("self")] = 0
+    sd, changes = 0.5 * data.changes(logs), np.diff(logs, axis=0)[data.linked[:-1]]
+    correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(changes.T)))
+    levels = Levels(
+        sd=as_array(0.4 * data.changes(np.arcsinh(np.exp(logs) / crossover))),
+        crossover=as_array(crossover),
+        process=as_array((correlation + np.eye(len(sd))) / 2 * sd * sd[:, None]),
+        regulation=as_array(0.0),
+        log_scale=as_array(log_sizes[model.prior.kind]),
+    )
+    weights = np.zeros(len(model.prior.group)).reshape(len(data.counted), -1)
+    start = Progress(
+        point=Point(as_array(logs), as_array(weights)),
+        levels=levels,
+        velocity=as_array(np.zeros((2, len(sd)))),
+        step_length=as_array(1.0),
+        log_evidence=as_array(-np.inf),
+    )
+    return model, start

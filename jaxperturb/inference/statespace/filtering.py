@@ -1,0 +1,82 @@
+"""One-step forecasts by an iterated extended Kalman filter, which sees only the past."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .growth import steps_from
+from .laplace import Candidate, Levels
+
+_UPDATE_ROUNDS = 6
+# In log abundance: a variance, and a distance above the highest state so far.
+_WIDEST_LOGNORMAL, _BEYOND_RECORD = 0.1, 0.3
+
+
+class Filtered(NamedTuple):
+    logs: Float[Array, "T S"]
+    """The log abundances, given this row and those before it."""
+    surprises: Float[Array, "T S"]
+    """Each sample's error against its forecast, about standard normal if the model holds."""
+    forecasts: Float[Array, "T S"]
+    """The expected abundances at the next row, at the mean effort."""
+
+
+@jax.jit
+def run_filter(
+    model: Candidate, weights: Array, levels: Levels, logs: Array, fitted: Array
+) -> Filtered:
+    """The spread of `logs` over the `fitted` rows stands for what is known as a run starts."""
+    growth, observations, eye = model.growth, model.observations, jnp.eye(len(weights))
+    seen = fitted[:, None]
+    vague = logs.mean(0, where=seen), jnp.diag(4 * logs.var(0, where=seen) + 1e-4)
+    highest = logs.max(0, where=seen, initial=-jnp.inf)
+
+    def step(belief: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Filtered]:
+        def here(array: Array, axis: int = 0) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, row, 1, axis)
+
+        sample = dataclasses.replace(
+            observations,
+            values=here(observations.values),
+            present=here(observations.present),
+            log_effort=here(observations.log_effort),
+        )
+        mean, covariance = belief
+        # From the forecast, a precise sample that is far off would be dismissed as an outlier.
+        first = jnp.where(sample.present[0], model.first_guess[row], mean)
+
+        def update(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, (score,), (information,) = sample.fitness(
+                state[0][None], levels.sd, levels.crossover
+            )
+            after = jnp.linalg.solve(eye + covariance * information, covariance)
+            pull = score + information * (state[0] - mean)
+            surprise = pull / jnp.sqrt(
+                information * (1 + information * jnp.diag(covariance)) + 1e-30
+            )
+            return state[0] + jnp.clip(mean + after @ pull - state[0], -1.5, 1.5), after, surprise
+
+        now, covariance, surprise = jax.lax.fori_loop(
+            0, _UPDATE_ROUNDS, update, (first, covariance, mean)
+        )
+        local = dataclasses.replace(
+            growth,
+            log_typical=here(growth.log_typical, 1),
+            drivers=here(growth.drivers, 2),
+            spans=here(growth.spans),
+        )
+        (ahead,), (slopes,) = steps_from(local, weights, now[None])
+        covariance = slopes @ covariance @ slopes.T + levels.process * local.spans
+        # The mean of a wide lognormal rests on a tail that real populations lack.
+        expected = ahead + jnp.minimum(jnp.diag(covariance), _WIDEST_LOGNORMAL) / 2
+        # A forecast that runs away is still scored, as the worst guess within reason.
+        ceiling = jnp.maximum(highest, now) + _BEYOND_RECORD
+        forecast = jnp.exp(jnp.minimum(jnp.nan_to_num(expected, nan=jnp.inf), ceiling))
+        usable = model.linked[row] & jnp.isfinite(covariance).all() & (ahead < ceiling + 2).all()
+        belief = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (ahead, covariance), vague)
+        return belief, Filtered(logs=now, surprises=surprise, forecasts=forecast)
+
+    return jax.lax.scan(step, vague, jnp.arange(len(logs)))[1]

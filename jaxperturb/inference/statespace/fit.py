@@ -1,0 +1,156 @@
+"""The result of fitting a `StateSpace`."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.random as jr
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._support import checks
+from ..._support.arrays import as_float, constant
+from ..._support.errors import DataError, SolveError, warn
+from ..._support.progress import working
+from ..._support.results import SeriesResult, tidy
+from ...data.series import TimeSeries
+from ...linearization import Linearization
+from ..archive import Arrays, Record
+from ..base import Description, Fit
+from ..skill import ForecastSkill, first_held_out_row
+from .members import local_at, to_linearization
+from .mixture import Mixture
+from .preparing import split_effort
+from .saving import packed
+from .settings import Settings, data_for, weighed
+from .validation import held_out_forecasts
+from .wording import doubts_about, model_in_words
+
+# The held-out half is forecast in this many parts, each by a fit to all that comes before it.
+_REFITS = 3
+_FEWEST_REFITTED = 4
+
+
+def held_out_half(settings: Settings, series: TimeSeries) -> np.ndarray:
+    """Row t is the forecast of row t + 1, and NaN in the first half."""
+    ts = np.sort(series.ts)
+    ends = np.linspace(first_held_out_row(series), len(ts) - 1, _REFITS, endpoint=False)
+    with jax.enable_x64(True), working("Forecasting the held-out half", "fits") as tick:
+        try:
+            stages = [data_for(settings, series, float(ts[int(end)])) for end in ends]
+            field, weights = weighed(settings, stages[0], tick)
+        except (DataError, SolveError) as error:
+            warn(f"forecasts could not be tested, as the first half is too poor ({error})")
+            return np.full(series.values.shape, np.nan)
+        # More rows may favour a runner-up.
+        count, whole = max(np.count_nonzero(weights), _FEWEST_REFITTED), data_for(settings, series)
+        return held_out_forecasts(field[:count], weights[:count], stages, whole, tick)
+
+
+class StateSpaceFit(SeriesResult, Fit):
+    """The dynamics, true states and noise levels, averaged over the models that fit well."""
+
+    estimator: Settings = eqx.field(repr=False)  # type: ignore
+    series: TimeSeries = eqx.field(repr=False)
+    mixture: Mixture = eqx.field(static=True, repr=False)
+
+    def _shown(self) -> list[str]:
+        return ["states", "observation_noise", "process_noise", "memory", "species"]
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """One row per model that was tried, the best first, with its log evidence and weight."""
+        return pd.DataFrame(self.mixture.models)
+
+    @property
+    def states(self) -> Float[Array, "T S"]:
+        """The smoothed abundances, missing cells included; at the mean effort."""
+        return as_float(self.mixture.local.states)
+
+    @property
+    def observation_noise(self) -> Float[Array, " S"]:
+        """In the best model, a typical sample's relative error; for counts, beyond Poisson's."""
+        return as_float(self.mixture.observation_noise)
+
+    @property
+    def process_noise(self) -> Float[Array, " S"]:
+        """In the best model, the sd of the shocks to log abundance over one time unit."""
+        return as_float(np.sqrt(np.diag(self.mixture.process_covariance)))
+
+    @property
+    def process_correlation(self) -> Float[Array, "S S"]:
+        """In the best model, the correlation of those shocks between species."""
+        return (
+            as_float(self.mixture.process_covariance)
+            / self.process_noise
+            / self.process_noise[:, None]
+        )
+
+    @property
+    def memory(self) -> float:
+        """The largest share of a species' forecast error that earlier samples explain.
+
+        It is 0 unless that is beyond chance. Otherwise the present abundances are not the whole
+        state: a species, a life stage or a driver is missing.
+        """
+        return self.mixture.memory
+
+    @property
+    def linearization(self) -> Linearization:
+        """The steps from each sample to the next. Its time is discrete, even for a flow."""
+        return to_linearization(self.series, self.mixture.local)
+
+    def ensemble(self, draws: int, *, key: PRNGKeyArray) -> Linearization:
+        """Draws that vary in the model, its terms, the noise levels, the weights and the states.
+
+        They come from a pool of about 200 that the fit holds, so more than that will repeat.
+
+        Args:
+            draws: How many.
+            key: A `jax.random.key`.
+        """
+        pool = [(m, draw) for m in self.mixture.members for draw in zip(*m.draws, strict=True)]
+        order = np.resize(jr.permutation(key, len(pool)), checks.count(draws, "draws", 2))
+        each = [to_linearization(self.series, local_at(pool[i][0], *pool[i][1])) for i in order]
+        return jax.tree.map(lambda *leaves: constant(np.stack(leaves)), *each)
+
+    def skill(self) -> ForecastSkill:
+        """Held-out skill: weigh the models on the first half, then forecast the second.
+
+        Forecasts are one sample ahead, and the models are refitted twice on the way. So this
+        compares with `SMapFit.skill("leave_future_out")`. It costs a second fit.
+        """
+        return ForecastSkill.of(self.series, held_out_half(self.estimator, self.series))
+
+    def abundances(self) -> np.ndarray:
+        """The samples at the mean effort."""
+        effort = split_effort(self.series, self.estimator.effort)[0]
+        return np.asarray(self.series.values) / effort[:, None]
+
+    def _settings(self) -> Record:
+        names = (field.name for field in dataclasses.fields(Settings))
+        record = {name: getattr(self.estimator, name) for name in names}
+        return record | {"period": record["period"] and float(record["period"])}
+
+    def contents(self) -> tuple[Record, Arrays]:
+        """What `save` writes beside the series."""
+        return packed(self._settings(), self.mixture)
+
+    def describe(self) -> Description:
+        """How a report speaks of this fit."""
+        weighty = [model for model in self.mixture.models if model["weight"]]
+        return Description(
+            validation="on the held-out second half",
+            caveat="The intervals allow for doubt about the noise levels and about which of the "
+            "fitted models is right, but not for dynamics unlike all of them.",
+            settings={"statespace": self._settings(), "models": weighty},
+            remarks=model_in_words(self.mixture, self.series),
+            doubts=doubts_about(self.mixture),
+            calibrated=True,
+        )
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row per time and species, with the observed and the smoothed abundance."""
+        columns = {"observed": self.series.values, "state": self.states}
+        return tidy([self.labels.rows(), {"species": self.species}], columns)

@@ -1,0 +1,111 @@
+"""The form of a model, and a series as every form sees it."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from ...data.series import TimeSeries, filled
+from .drivers import Term, driver_terms
+
+# A round holds about ten arrays of this many floats.
+MOST_SLOPES = 1.5e7
+# Runge-Kutta steps in an interval. The propagators come from the same steps as the fit.
+_SUBSTEPS = 2
+SEASONAL = ("season", "overtone", "season on crowding")
+
+
+class Form(NamedTuple):
+    """One member of the family."""
+
+    flow: bool
+    density: str
+    period: float | None = None
+    # Each replicate's abundances are taken relative to its own mean.
+    levels: bool = False
+    # Abundances are taken relative to a slow trend, as when a carrying capacity drifts.
+    drifting: bool = False
+    outliers: bool = False
+    # Only where the search starts: from additive observation noise, or from proportional.
+    additive_start: bool = False
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Data:
+    """A series as the family sees it. Rows that are not `present` are held out or missing."""
+
+    series: TimeSeries
+    present: np.ndarray
+    linked: np.ndarray
+    counted: np.ndarray
+    effort: np.ndarray
+    covariates: np.ndarray
+    # For each species, the partners that may act on it, itself first; and which of them do.
+    partners: np.ndarray
+    allowed: np.ndarray
+    # How many possible links were too unlikely to be among the partners.
+    screened_out: int = 0
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        return np.where(self.present, np.asarray(self.series.values, float), np.nan)
+
+    @functools.cached_property
+    def least(self) -> np.ndarray:
+        """A zero is not more exact than the smallest amount that was ever seen."""
+        smallest = np.nanmin(np.where(self.values > 0, self.values, np.nan), 0)
+        return smallest * np.where((self.values <= 0).any(0), 1, 0.5)
+
+    @functools.cached_property
+    def logs(self) -> np.ndarray:
+        logs = np.log(np.maximum(self.values, self.least / 2) / self.effort[:, None])
+        return filled(self.series, logs)
+
+    @functools.cached_property
+    def spans(self) -> np.ndarray:
+        usual = self.series.interval or 1
+        return np.append(np.where(self.series.linked, np.diff(self.series.ts) / usual, 1), 1)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.present.any(1)
+
+    @property
+    def degree(self) -> int:
+        """The cost of a fit grows as the square of the number of terms."""
+        size = len(self.counted)
+        return 4 if size <= 4 else 2 if size <= 7 else 0
+
+    @property
+    def slopes(self) -> int:
+        """About how many derivatives of a state by a weight a round holds."""
+        modulating, additive = terms_of(self, Form(True, "linear"))
+        drivers = sum(len(term.values) for term in 2 * modulating + additive)
+        terms = 1 + self.partners.shape[1] * (1 + 2 * self.degree) + drivers
+        return self.present.size * len(self.counted) * terms
+
+    def changes(self, table: np.ndarray) -> np.ndarray:
+        """The root mean square of each column's change over a usual interval."""
+        steps = np.diff(table, axis=0) / np.sqrt(self.spans[:-1, None])
+        return np.sqrt((steps[self.linked[:-1]] ** 2).mean(0)) + 1e-9
+
+
+def as_array(value: ArrayLike) -> Array:
+    """By way of NumPy, since a weakly typed number would need a program of its own."""
+    return jnp.asarray(np.array(value))
+
+
+def terms_of(data: Data, form: Form) -> tuple[list[Term], list[Term]]:
+    spans = data.spans * (data.series.interval or 1)
+    terms = driver_terms(
+        data.series, data.rows, data.covariates, spans, 2 * _SUBSTEPS + 1, form.period
+    )
+    if data.degree or form.period is not None:
+        return terms
+    # Idle terms let all forms share one program, but with many species they cost too much.
+    modulating, additive = ([term for term in part if term.kind not in SEASONAL] for part in terms)
+    return modulating, additive

@@ -1,0 +1,108 @@
+"""How a sample relates to the true abundance x.
+
+A count is negative binomial with the mean μ = effort · x and the variance μ + sd² μ², which is
+Poisson as sd goes to 0. For any other measurement, the error of asinh(y / crossover) has the scale
+sd: additive noise well below the crossover, proportional noise well above it.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float
+
+# In log likelihood. Proportional noise is the commoner, and has no crossover to tune.
+_FAVOUR_PROPORTIONAL = 3.0
+
+
+class Fitness(NamedTuple):
+    """For each cell: −log p(y | x), minus its slope in log x, and its expected curvature."""
+
+    cost: Float[Array, "T S"]
+    score: Float[Array, "T S"]
+    information: Float[Array, "T S"]
+
+
+class Observations(eqx.Module):
+    values: Float[Array, "T S"]
+    present: Bool[Array, "T S"]
+    log_effort: Float[Array, " T"]
+    counted: Bool[Array, " S"]
+    # Student's degrees of freedom for the errors of measurements: small if there are outliers.
+    tails: Float[Array, ""]
+    # The crossovers to choose from.
+    crossovers: Float[Array, "K S"]
+
+    def means(self, logs: Array) -> Array:
+        return jnp.exp(jnp.minimum(logs + self.log_effort[:, None], 300))
+
+    def residuals(self, logs: Array, crossover: Array) -> Array:
+        difference = jnp.arcsinh(self.values / crossover) - jnp.arcsinh(
+            self.means(logs) / crossover
+        )
+        return jnp.where(self.present, difference, 0)
+
+    def _trust(self, standardised: Array) -> Array:
+        """Student's errors are normal ones with this weight, which is low for an outlier."""
+        return (self.tails + 1) / (self.tails + standardised**2)
+
+    def _log_peak(self) -> Array:
+        nu = self.tails
+        return gammaln((nu + 1) / 2) - gammaln(nu / 2) - jnp.log(jnp.pi * nu) / 2
+
+    def mass_in_tails(self, leverage: Float[Array, "T S"]) -> Float[Array, ""]:
+        """The log evidence that Laplace's method misses, where a state can follow its sample."""
+        captured = self._log_peak() + jnp.log(2 * jnp.pi * self.tails / (self.tails + 1)) / 2
+        return -captured * (leverage * ~self.counted).sum()
+
+    def _as_measurements(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
+        mean, z, nu = self.means(logs), self.residuals(logs, crossover) / sd, self.tails
+        slope, trust = mean / jnp.hypot(mean, crossover) / sd, self._trust(z)
+        stretch = jnp.log(sd * jnp.hypot(self.values, crossover))
+        cost = (nu + 1) / 2 * jnp.log1p(z**2 / nu) + stretch - self._log_peak()
+        return Fitness(cost=cost, score=trust * slope * z, information=trust * slope**2)
+
+    def _as_counts(self, logs: Array, sd: Array) -> Fitness:
+        y, mean, size = jnp.abs(self.values), self.means(logs), 1 / sd**2
+        cost = gammaln(size) + gammaln(y + 1) - gammaln(y + size)
+        cost += (y + size) * jnp.log1p(mean / size)
+        cost -= y * (logs + self.log_effort[:, None] - jnp.log(size))
+        inflation = 1 + mean / size
+        return Fitness(cost=cost, score=(y - mean) / inflation, information=mean / inflation)
+
+    def fitness(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
+        pairs = zip(
+            self._as_counts(logs, sd), self._as_measurements(logs, sd, crossover), strict=True
+        )
+        return Fitness(*(jnp.where(self.present, jnp.where(self.counted, *p), 0) for p in pairs))
+
+    def noise_balance(
+        self, logs: Array, sd: Array, crossover: Array, leverage: Array
+    ) -> tuple[Array, Array]:
+        """The noise's squared residuals and its degrees of freedom, equal at the best sd."""
+        free, z = self.present * (1 - leverage), self.residuals(logs, crossover) / sd
+        # For counts it is the extra-Poisson part of the noise alone.
+        counts = self._as_counts(logs, sd)
+        squares = jnp.where(
+            self.counted, self.present * (sd * counts.score) ** 2, self._trust(z) * z**2
+        )
+        freedom = jnp.where(self.counted, sd**2 * counts.information * free, free)
+        return squares.sum(0), freedom.sum(0)
+
+    def better_crossover(
+        self, logs: Array, sd: Array, crossover: Array, leverage: Array
+    ) -> tuple[Array, Array]:
+        """Halfway to the likeliest crossover, and the factor on sd that goes with the move."""
+        trust = self._trust(self.residuals(logs, crossover) / sd)
+
+        def squares(crossover: Array) -> Array:
+            return (trust * self.residuals(logs, crossover) ** 2).sum(-2) + 1e-300
+
+        # Each residual counts by the share that the fit has left free.
+        free, options = self.present * jnp.clip(1 - leverage, 0.02, 1), self.crossovers[:, None]
+        stretch = (free * jnp.log(jnp.hypot(self.means(logs), options))).sum(1)
+        score = -free.sum(0) / 2 * jnp.log(squares(options)) - stretch
+        best = jnp.argmax(score.at[0].add(_FAVOUR_PROPORTIONAL), 0)
+        moved = jnp.sqrt(crossover * jnp.take_along_axis(self.crossovers, best[None], 0)[0])
+        return moved, jnp.where(self.counted, 1, jnp.sqrt(squares(moved) / squares(crossover)))

@@ -1,0 +1,142 @@
+"""From a series and the estimator's options to the data that every candidate shares."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._support import checks
+from ..._support.errors import DataError
+from ...data.series import TimeSeries, check_varies, filled
+from .forms import MOST_SLOPES, Data
+
+FEWEST_VALUES = 8
+# Beyond this many species, each gets only its likeliest partners.
+_MOST_PARTNERS, _SCREENED_PARTNERS = 12, 8
+# Whole numbers that are seldom below this are better served by the more flexible continuous noise.
+_SMALL_COUNT = 10
+
+Links = tuple[tuple[bool, ...], ...] | tuple[tuple[str, str], ...]
+
+
+def why_not_abundances(series: TimeSeries) -> str | None:
+    """Words for the first column that no model here can take, if there is one."""
+    for name, column in zip(series.species, np.asarray(series.values).T, strict=True):
+        values = column[np.isfinite(column)]
+        if (values < 0).mean() > 0.25 or ((values < 0).any() and values.mean() < values.std() / 4):
+            return f"{name!r} is often negative, like a z-score or a logarithm and not an abundance"
+        if len(np.unique(values)) < 2:
+            return f"{name!r} does not vary"
+        if (values > 0).sum() < FEWEST_VALUES:
+            return f"{name!r} has fewer than {FEWEST_VALUES} positive values"
+    if np.sum(series.linked) < FEWEST_VALUES:
+        return f"fewer than {FEWEST_VALUES} rows lead to another"
+    return None
+
+
+def _counted(series: TimeSeries, observations: str) -> np.ndarray:
+    values = np.asarray(series.values)
+    whole = (np.isnan(values) | ((values >= 0) & (values == np.round(values)))).all(0)
+    if observations == "counts" and not whole.all():
+        raise DataError(
+            f"observations='counts' needs whole numbers from 0, and "
+            f"{series.species[np.argmin(whole)]!r} has others"
+        )
+    if observations == "auto":
+        return whole & (np.nanquantile(values, 0.05, axis=0) < _SMALL_COUNT)
+    return np.full(len(whole), observations == "counts")
+
+
+def split_effort(series: TimeSeries, name: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's effort over the mean, and the other covariates."""
+    covariates = np.asarray(series.covariates, float)
+    if name is None:
+        return np.ones(len(series)), covariates
+    names = [other.casefold() for other in series.covariate_names]
+    if name.casefold() not in names:
+        raise DataError(f"the effort {name!r} must be one of the series' covariates, and is not")
+    place = names.index(name.casefold())
+    effort, sampled = covariates[:, place], np.isfinite(series.values).any(1)
+    if (bad := sampled & ~(effort > 0)).any():
+        raise DataError(
+            f"the effort {name!r} must be positive wherever there is a sample, but it is "
+            f"{effort[bad][0]:g} at time {np.asarray(series.ts)[bad][0]:g}"
+        )
+    return np.where(sampled, effort / effort[sampled].mean(), 1), np.delete(covariates, place, 1)
+
+
+def _allowed(links: Links | None, species: Sequence[str]) -> np.ndarray:
+    """`[i, j]` says whether j may act on i."""
+    size = len(species)
+    if links is None:
+        return np.ones((size, size), bool)
+    allowed = np.eye(size, dtype=bool)
+    if links and isinstance(links[0][0], bool):
+        if np.shape(links) != allowed.shape:
+            raise ValueError(f"links must have shape ({size}, {size}), got {np.shape(links)}")
+        return allowed | np.array(links)
+    for source, target in links:
+        for name in source, target:
+            checks.one_of(name, "each name in links", species)
+        allowed[species.index(str(target)), species.index(str(source))] = True
+    return allowed
+
+
+def _screened(data: Data, allowed: np.ndarray, count: int) -> np.ndarray:
+    """Each species' partners, by forward selection on its changes of log abundance."""
+    rows, chosen = np.flatnonzero(data.linked), []
+    for i in range(len(allowed)):
+        table = np.column_stack([data.logs[rows], data.logs[rows + 1, i]])
+        table, partners = table - table.mean(0), [i]
+        while len(partners) < count:
+            last = table[:, partners[-1]]
+            table = table - np.outer(last, last @ table) / (last @ last + 1e-12)
+            gain = (table[:, -1] @ table[:, :-1]) ** 2 / ((table[:, :-1] ** 2).sum(0) + 1e-9)
+            gain = np.where(allowed[i], gain, -1)
+            gain[partners] = -2
+            partners.append(int(gain.argmax()))
+        chosen.append(partners)
+    return np.array(chosen)
+
+
+def prepare(
+    series: TimeSeries,
+    observations: str,
+    effort: str | None,
+    links: Links | None,
+    until: float = np.inf,
+) -> Data:
+    """Rows after `until` are held out."""
+    kept, size = np.asarray(series.ts) <= until, len(series.species)
+    seen = series if kept.all() else series[kept]
+    check_varies(series)
+    if cause := why_not_abundances(seen):
+        raise DataError(f"no state-space model suits this series: {cause}")
+    efforts, covariates = split_effort(series, effort)
+    allowed, index = _allowed(links, series.species), np.arange(size)
+    data = Data(
+        series=series,
+        present=np.isfinite(series.values) & kept[:, None],
+        linked=np.append(series.linked, False) & np.roll(kept, -1),
+        counted=_counted(series, observations),
+        effort=efforts,
+        covariates=filled(series, covariates),
+        partners=(index[:, None] + index) % size,
+        allowed=allowed,
+    )
+    partners = data.partners
+    if size > _MOST_PARTNERS:
+        # Links that were given in full are all kept, unless they are too many.
+        wanted = allowed.sum(1).max()
+        partners = _screened(
+            data, allowed, wanted if wanted <= _MOST_PARTNERS else _SCREENED_PARTNERS
+        )
+    chosen = np.take_along_axis(allowed, partners, 1)
+    screened_out = int(allowed.sum() - chosen.sum())
+    data = dataclasses.replace(data, partners=partners, allowed=chosen, screened_out=screened_out)
+    if data.slopes > MOST_SLOPES:
+        raise DataError(
+            f"{len(series):,} rows of {size} species are too many together for a state-space fit; "
+            "use fewer, or the S-map"
+        )
+    return data

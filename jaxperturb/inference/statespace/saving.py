@@ -1,0 +1,130 @@
+"""A state-space fit's part of a saved file."""
+
+import dataclasses
+from types import NoneType
+
+import numpy as np
+
+from ...data.series import TimeSeries
+from ..archive import (
+    Arrays,
+    NewerFormat,
+    Record,
+    Types,
+    as_group,
+    check_arrays,
+    check_record,
+    group_of,
+    require,
+    sizes_of,
+)
+from .growth import Growth
+from .laplace import Draws
+from .members import Local, Member
+from .mixture import Mixture
+
+# Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
+VERSION = 1
+
+_RECORD: Types = {"settings": (dict,), "models": (list,), "modulating": (list,), "memory": (float,)}
+_SETTINGS: Types = {
+    **dict.fromkeys(["dynamics", "density", "observations"], (str,)),
+    "period": (int, float, NoneType),
+    "effort": (str, NoneType),
+    "links": (list, NoneType),
+}
+_MODEL: Types = {
+    **dict.fromkeys(["dynamics", "density"], (str,)),
+    "period": (int, float, NoneType),
+    **dict.fromkeys(["replicate_levels", "drift", "outliers"], (bool,)),
+    **dict.fromkeys(["log_evidence", "weight"], (float,)),
+}
+_ARRAYS = {
+    "local/states": "f T S",
+    "local/motion": "f T S",
+    "local/matrices": "f T S S",
+    "noise/observation": "f S",
+    "noise/process": "f S S",
+    "noise/counted": "b S",
+    "key": "u two",
+}
+_MEMBER = {
+    "growth/flow": "b",
+    "growth/power": "f",
+    "growth/log_typical": "f S T",
+    "growth/limits": "f two S",
+    "growth/density": "f two S",
+    "growth/curves": "f S D+2 D",
+    "growth/shapes": "f S D+1 D",
+    "growth/partners": "i S K",
+    "growth/drivers": "f nodes E T",
+    "growth/spans": "f T",
+    "drift_correction": "f S",
+    "draws/logs": "f N T S",
+    "draws/weights": "f N S F",
+    "draws/departures": "f N S F",
+}
+
+
+def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
+    noise = {
+        "observation": mixture.observation_noise,
+        "process": mixture.process_covariance,
+        "counted": mixture.counted,
+    }
+    arrays = as_group("local", mixture.local._asdict()) | as_group("noise", noise)
+    for number, member in enumerate(mixture.members):
+        growth = dataclasses.asdict(member.growth)
+        del growth["modulating"]
+        parts = as_group("growth", growth) | as_group("draws", member.draws._asdict())
+        arrays |= as_group(f"member{number}", parts | {"drift_correction": member.drift_correction})
+    record = {
+        "version": VERSION,
+        "settings": settings,
+        "models": mixture.models,
+        "modulating": [member.growth.modulating for member in mixture.members],
+        "memory": mixture.memory,
+    }
+    return record, arrays | {"key": mixture.key_words}
+
+
+def _member(arrays: Arrays, modulating: int, sizes: dict[str, int]) -> Member:
+    check_arrays(arrays, _MEMBER, sizes)
+    degree, partners = sizes["D"], arrays["growth/partners"]
+    require((sizes["D+1"], sizes["D+2"]) == (degree + 1, degree + 2), "the curves")
+    require(((partners >= 0) & (partners < sizes["S"])).all(), "partners")
+    terms = 1 + sizes["K"] * (1 + 2 * degree) + sizes["E"] + modulating
+    require(type(modulating) is int and sizes["F"] == terms and sizes["N"], "the weights")
+    return Member(
+        growth=Growth(**group_of(arrays, "growth"), modulating=modulating),  # type: ignore
+        drift_correction=arrays["drift_correction"],
+        draws=Draws(**group_of(arrays, "draws")),  # type: ignore
+    )
+
+
+def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record, Mixture]:
+    """The estimator's arguments, and what it found."""
+    require(type(record["version"]) is int and record["version"] > 0, "version")
+    if record["version"] > VERSION:
+        raise NewerFormat(record["version"])
+    sizes = sizes_of(series) | {"two": 2}
+    check_record(record, _RECORD)
+    check_record(record["settings"], _SETTINGS)
+    for model in record["models"]:
+        check_record(model, _MODEL)
+    require(0 < len(record["modulating"]) <= len(record["models"]), "the list of models")
+    check_arrays(arrays, _ARRAYS, sizes)
+    members = [
+        _member(group_of(arrays, f"member{number}"), modulating, dict(sizes))
+        for number, modulating in enumerate(record["modulating"])
+    ]
+    return record["settings"], Mixture(
+        models=record["models"],
+        members=members,
+        local=Local(**group_of(arrays, "local")),
+        observation_noise=arrays["noise/observation"],
+        process_covariance=arrays["noise/process"],
+        counted=arrays["noise/counted"],
+        memory=record["memory"],
+        key_words=np.asarray(arrays["key"]),
+    )

@@ -1,0 +1,77 @@
+"""The options of a state-space fit, apart from what can be done with them."""
+
+from collections.abc import Iterable
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from ..._support import checks
+from ..._support.progress import Tick
+from ...data.series import TimeSeries
+from .forms import Data
+from .preparing import Links, prepare
+from .search import Contender, search, weights_of
+
+_DENSITIES = ("linear", "log", "saturating", "curved")
+
+
+def _as_links(links: pd.DataFrame | Iterable | None) -> Links | None:
+    if links is None:
+        return None
+    if isinstance(links, pd.DataFrame):
+        checks.same_species(links.columns, list(map(str, links.index)), "the columns of links")
+        links = [(links.columns[j], links.index[i]) for i, j in np.argwhere(_flags(links))]
+        return tuple((str(source), str(target)) for source, target in links)
+    rows = [row if isinstance(row, str) else list(row) for row in links]
+    if all(isinstance(row, list) and len(row) == 2 and isinstance(row[0], str) for row in rows):
+        return tuple((str(source), str(target)) for source, target in rows)
+    return tuple(map(tuple, _flags(rows).tolist()))
+
+
+def _flags(links: object) -> np.ndarray:
+    matrix = np.asarray(links)
+    if matrix.dtype.kind not in "biuf" or matrix.ndim != 2 or not np.isin(matrix, [0, 1]).all():
+        raise ValueError(
+            "links must be a matrix of true and false, or a list of (source, target) names"
+        )
+    return matrix.astype(bool)
+
+
+class Settings(eqx.Module):
+    dynamics: str = eqx.field(static=True, default="auto", kw_only=True)
+    density: str = eqx.field(static=True, default="auto", kw_only=True)
+    observations: str = eqx.field(static=True, default="auto", kw_only=True)
+    period: float | None = eqx.field(static=True, default=None, kw_only=True)
+    effort: str | None = eqx.field(static=True, default=None, kw_only=True)
+    links: Links | None = eqx.field(static=True, default=None, kw_only=True, converter=_as_links)
+
+    def __check_init__(self) -> None:
+        checks.one_of(self.dynamics, "dynamics", ["auto", "flow", "map"])
+        checks.one_of(self.density, "density", ["auto", *_DENSITIES])
+        checks.one_of(self.observations, "observations", ["auto", "counts", "continuous"])
+        if self.period is not None:
+            checks.in_range(self.period, "period", strict=True)
+
+
+def data_for(settings: Settings, series: TimeSeries, until: float = np.inf) -> Data:
+    return prepare(series, settings.observations, settings.effort, settings.links, until)
+
+
+def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender], np.ndarray]:
+    """Every model that was tried, the best first, and its weight."""
+    series = data.series
+    if settings.dynamics == "map" and not series.even:
+        raise ValueError("a map needs evenly spaced samples, and these are uneven; use a flow")
+    if settings.density in _DENSITIES[2:] and not data.degree:
+        raise ValueError(f"there are too many species for {settings.density} density dependence")
+    if settings.period is not None and settings.period <= 2 * (series.interval or 0):
+        raise ValueError(
+            f"a period of {settings.period:g} cannot be seen in samples {series.interval:g} apart; "
+            "give it in the series' own time units"
+        )
+    flows = {"flow": [True], "map": [False], "auto": [True, False] if series.even else [True]}
+    densities = _DENSITIES if data.degree else _DENSITIES[:2]
+    densities = densities if settings.density == "auto" else [settings.density]
+    field = search(data, flows[settings.dynamics], densities, settings.period, tick)
+    return field, weights_of(field)
