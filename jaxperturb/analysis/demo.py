@@ -33,5 +33,7 @@ def run_demo(options: Options) -> Analysis:
     series = TimeSeries(ts, np.asarray(states) * errors, cycle.species, notes=[note])
     source = Source(series, {"input": {"name": "a simulated predator and prey"}})
     analysis = run_analysis(source, options)
-    truth = in_units(linearize_along(cycle.model, states, ts), units_of(series, options.units))
+    truth = in_units(
+        linearize_along(cycle.model, states, ts), units_of(analysis.fit, options.units)
+    )
     return dataclasses.replace(analysis, truth=growth_rates(truth, steps=analysis.steps))

@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 
 from .._support.arrays import float_dtype
 from .._support.errors import collected_warnings
-from ..data.series import TimeSeries
 from ..inference.base import Fit
 from ..inference.intervals import Interval, interval_of
 from ..linearization import Linearization, resolve_horizon
@@ -20,18 +19,23 @@ from ..metrics.growth import GrowthRates, growth_rates
 from ..metrics.species import Sensitivity, sensitivity
 
 _LEVEL = 0.9
+# What a verdict needs, however few are wanted for the intervals.
+_VERDICT_DRAWS = 40
 
 
 class Measures(NamedTuple):
     rates: GrowthRates
     sensitivity: Sensitivity
+    # The median growth rate, (draws, T), and the shares, (draws, T, S), of every draw.
+    drawn_rates: np.ndarray
+    drawn_shares: np.ndarray
     rate_bounds: Interval | None = None
     sensitivity_bounds: Interval | None = None
 
 
-def units_of(series: TimeSeries, units: str) -> np.ndarray | str:
-    """What `in_units` takes for this series."""
-    return np.nanstd(np.asarray(series.values), axis=0, ddof=1) if units == "std" else units
+def units_of(fit: Fit, units: str) -> np.ndarray | str:
+    """What `in_units` takes for this fit."""
+    return np.nanstd(fit.abundances(), axis=0, ddof=1) if units == "std" else units
 
 
 def in_units(lin: Linearization, units: np.ndarray | str) -> Linearization:
@@ -49,26 +53,38 @@ def _metrics(
     return growth_rates(lin, steps=steps), sensitivity(lin, steps=steps)
 
 
-def measure(fit: Fit, units: str, steps: int, draws: int, key: PRNGKeyArray) -> Measures:
-    arguments, lin = (units_of(fit.series, units), steps), fit.linearization
-    # Here, since a compiled program would warn only the first time.
-    warn_about_delays(lin, resolve_horizon(lin, None, steps, frozen=False, per_row=False))
-    if not draws:
-        return Measures(*_metrics(lin, *arguments))
+def _measure_draws(
+    fit: Fit, lin: Linearization, units: np.ndarray | str, steps: int, draws: int, key: PRNGKeyArray
+) -> tuple[GrowthRates, Sensitivity]:
     double = float_dtype() == np.float64
 
     def compile_metrics() -> None:
         with jax.enable_x64(double), collected_warnings():
-            _metrics.lower(lin, *arguments).compile()  # type: ignore
+            _metrics.lower(lin, units, steps).compile()  # type: ignore
 
     # Both take seconds. The draws then reuse that one program.
     with ThreadPoolExecutor(1) as pool:
         pool.submit(compile_metrics)
         ensemble = jax.tree.map(np.asarray, fit.ensemble(draws, key=key))
-    results = [_metrics(jax.tree.map(itemgetter(i), ensemble), *arguments) for i in range(draws)]
-    rates, spread = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-    return Measures(
-        *_metrics(lin, *arguments),
-        rate_bounds=interval_of(rates, _LEVEL),
-        sensitivity_bounds=interval_of(spread, _LEVEL),
+    results = [_metrics(jax.tree.map(itemgetter(i), ensemble), units, steps) for i in range(draws)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def measure(fit: Fit, units: str, steps: int, draws: int, key: PRNGKeyArray) -> Measures:
+    """`draws` is the number for the intervals."""
+    lin, unit = fit.linearization, units_of(fit, units)
+    # Here, since a compiled program would warn only the first time.
+    warn_about_delays(lin, resolve_horizon(lin, None, steps, frozen=False, per_row=False))
+    count = max(draws, _VERDICT_DRAWS * fit.describe().calibrated)
+    drawn = _measure_draws(fit, lin, unit, steps, count, key) if count else None
+    rates, spread = _metrics(lin, unit, steps)
+    if drawn is None:
+        return Measures(rates, spread, np.empty((0, len(lin.ts))), np.empty((0, *lin.states.shape)))
+    measures = Measures(rates, spread, np.asarray(drawn[0].median), np.asarray(drawn[1].share))
+    if not draws:
+        return measures
+    rate_draws, spread_draws = jax.tree.map(lambda leaf: leaf[:draws], drawn)
+    return measures._replace(
+        rate_bounds=interval_of(rate_draws, _LEVEL),
+        sensitivity_bounds=interval_of(spread_draws, _LEVEL),
     )

@@ -17,6 +17,8 @@ class Analysis(Findings):
     """A fit and what it says. In a notebook it displays as the whole report.
 
     Attributes:
+        verdict: How far to trust `.timing`, `.level` and `.ranking`. Each has a `.grade`, which is
+            `"reliable"`, `"rough"` or `"unreliable"`, and a `.reason`.
         series: The data, as they were analysed.
         fit: The fit that was chosen.
         skill: How well it forecasts.

@@ -8,16 +8,30 @@ import numpy as np
 
 from .._support import checks
 from .._support.errors import DataError, collected_warnings, warn
+from .._support.progress import progress_shown, working
 from ..data.formats import option
 from ..inference.base import Estimator
-from ..inference.registry import method_names
+from ..inference.registry import estimator_named, method_names
 from ..report.findings import Options
 from ..report.summary import cautions
 from .choosing import choose_fit
+from .doubts import doubts_in
 from .measuring import measure
 from .planning import plan
 from .result import Analysis
 from .sources import Data, Source, load
+from .verdict import judge
+
+
+def _method(options: Options, estimator: Estimator | None) -> str | Estimator:
+    if options.period is None and options.effort is None:
+        return options.method if estimator is None else estimator
+    if estimator is not None or options.method not in ("auto", "statespace"):
+        raise ValueError(
+            f"{option('period')} and {option('effort')} are for the default method; with a "
+            "jp.StateSpace of your own, pass them to it"
+        )
+    return estimator_named("statespace")(period=options.period, effort=options.effort)
 
 
 def run_analysis(source: Source, options: Options, estimator: Estimator | None = None) -> Analysis:
@@ -25,17 +39,21 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
     with collected_warnings() as messages:
         survey, steps, draws, remarks = plan(source.series, options)
         fit_key, draw_key = jr.split(jr.key(options.seed))
-        choice = choose_fit(survey, options.method if estimator is None else estimator, fit_key)
+        with working("Fitting"):
+            choice = choose_fit(survey, _method(options, estimator), fit_key)
         if options.units == "relative" and (np.asarray(choice.fit.linearization.states) <= 0).any():
             raise DataError(
                 f"--units relative needs positive abundances, but {survey.not_positive}"
             )
-        measures = measure(choice.fit, options.units, steps, draws, draw_key)
+        with working("Measuring the responses"):
+            measures = measure(choice.fit, options.units, steps, draws, draw_key)
     if np.isnan(measures.rates.median).all():
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter "
             f"{option('tau')}, or fewer {option('species')}"
         )
+    description = choice.fit.describe()
+    doubts = [*description.doubts, *doubts_in(survey.series, choice.skill, description.calibrated)]
     return Analysis(
         series=survey.series,
         fit=choice.fit,
@@ -43,11 +61,15 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
         tuning=choice.tuning,
         steps=steps,
         options=dataclasses.replace(options, draws=draws),
-        choices=remarks + choice.reasons,
+        choices=remarks + choice.reasons + description.remarks,
         warnings=tuple(dict.fromkeys(messages)),
         provenance=source.provenance,
         source=source.path,
-        **measures._asdict(),
+        rates=measures.rates,
+        sensitivity=measures.sensitivity,
+        rate_bounds=measures.rate_bounds,
+        sensitivity_bounds=measures.sensitivity_bounds,
+        verdict=judge(measures, doubts),
     )
 
 
@@ -60,6 +82,9 @@ def analyze(
     resample: bool = False,
     draws: int | None = None,
     seed: int = 0,
+    period: float | None = None,
+    effort: str | None = None,
+    progress: bool = True,
     **reading: Any,
 ) -> Analysis:
     """Fit a monitoring series, and find when the community is fragile and which species suffer.
@@ -70,13 +95,16 @@ def analyze(
     Args:
         data: A path, a DataFrame or a `TimeSeries`.
         tau: The horizon in time units, rounded to whole samples; by default three samples.
-        method: `"auto"`, the name of an estimator such as `"smap"` or `"latent"`, or an
-            `Estimator` with settings of your own.
+        method: `"auto"` for `StateSpace`, or the S-map where that cannot be fitted; the name of an
+            estimator, `"statespace"`, `"smap"` or `"latent"`; or an `Estimator` of your own.
         units: How a pulse is measured: in each species' standard deviation, in the data's own
             units, or as a fraction of each abundance.
         resample: Interpolate uneven samples to even times.
         draws: How many draws the intervals take; 0 for none. By default 99, size permitting.
         seed: Fixes all that is random.
+        period: The length of the seasonal cycle in time units, if there are no dates to show it.
+        effort: The column that holds each sample's effort or read depth.
+        progress: Whether to report long steps on standard error.
         **reading: The options of `read_series`, such as `species=` and `by=`.
 
     Examples:
@@ -96,8 +124,15 @@ def analyze(
         resample=bool(resample),
         draws=draws,
         seed=checks.count(seed, "seed", 0),
+        period=None if period is None else float(period),
+        effort=effort,
     )
-    analysis = run_analysis(load(data, reading), options, estimator)
+    source = load(data, reading, getattr(estimator, "effort", effort))
+    with progress_shown(progress):
+        analysis = run_analysis(source, options, estimator)
+    for name, claim in analysis.verdict.claims().items():
+        if claim.grade == "unreliable":
+            warn(f"The {name} is unreliable: {claim.reason}.")
     for line in cautions(analysis):
         warn(line)
     return analysis

@@ -26,12 +26,13 @@ class Source(NamedTuple):
     path: Path | None = None
 
 
-def _plain(value: object) -> object:
+def _plain(value: object) -> list:
     """Names may come as an array or an index."""
     return value.tolist() if hasattr(value, "tolist") else list(value)  # type: ignore
 
 
-def load(data: Data, reading: Mapping[str, object]) -> Source:
+def load(data: Data, reading: Mapping[str, object], effort: str | None = None) -> Source:
+    """The column of `effort` is read as a covariate."""
     if unknown := set(reading) - {*READING, "format"}:
         raise TypeError(f"analyze() got an unexpected keyword argument {min(unknown)!r}")
     if isinstance(data, TimeSeries):
@@ -43,6 +44,10 @@ def load(data: Data, reading: Mapping[str, object]) -> Source:
             f"data must be a path, a DataFrame or a TimeSeries, got {type(data).__name__}; for "
             "arrays, use jp.TimeSeries(ts, values)"
         )
+    if effort is not None:
+        named = reading.get("covariates")
+        others = [] if named is None else [named] if isinstance(named, str) else _plain(named)
+        reading = {**reading, "covariates": [*(n for n in others if n != effort), effort]}
     series = read_series(data, **reading)  # type: ignore
     settings = {name: reading.get(name) for name in READING}
     settings |= dataclasses.asdict(reading.get("format") or FileFormat())  # type: ignore

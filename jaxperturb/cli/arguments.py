@@ -64,7 +64,7 @@ def _add_analysis(parser: argparse.ArgumentParser, folder: str) -> None:
         "--method",
         choices=["auto", *method_names()],
         default="auto",
-        help="auto takes the latent ODE where it forecasts as well as the faster S-map (default)",
+        help="auto takes statespace, or smap where that cannot be fitted (default)",
     )
     add(
         "--units",
@@ -72,6 +72,8 @@ def _add_analysis(parser: argparse.ArgumentParser, folder: str) -> None:
         default="std",
         help="how a pulse is measured (default: std)",
     )
+    add("--period", type=_positive, metavar="X", help="the season's length, if there are no dates")
+    add("--effort", metavar="C", help="the column of sampling effort or read depth")
     add("--resample", action="store_true", help="interpolate uneven samples to even times")
     add(
         "--draws",

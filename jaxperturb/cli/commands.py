@@ -37,7 +37,8 @@ def _read(arguments: argparse.Namespace) -> Source:
     reading = {name: getattr(arguments, name) for name in READING}
     if [name.lower() for name in reading["time"] or []] == ["none"]:
         reading["time"] = False
-    return load(arguments.file, reading | {"format": FileFormat(**_fields(FileFormat, arguments))})
+    reading["format"] = FileFormat(**_fields(FileFormat, arguments))
+    return load(arguments.file, reading, getattr(arguments, "effort", None))
 
 
 def _print_table(arguments: argparse.Namespace) -> None:

@@ -11,6 +11,7 @@ from ..inference.intervals import Interval
 from ..inference.skill import ForecastSkill
 from ..metrics.growth import GrowthRates
 from ..metrics.species import Sensitivity
+from .claims import Verdict
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,6 +24,8 @@ class Options:
     resample: bool = False
     draws: int | None = None
     seed: int = 0
+    period: float | None = None
+    effort: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,6 +37,7 @@ class Findings:
     sensitivity: Sensitivity
     rate_bounds: Interval | None
     sensitivity_bounds: Interval | None
+    verdict: Verdict
     steps: int
     options: Options
     choices: tuple[str, ...]

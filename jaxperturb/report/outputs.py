@@ -79,6 +79,7 @@ def _settings(analysis: Findings) -> bytes:
         "format_version": FORMAT_VERSION,
         **analysis.provenance,
         "analysis": dataclasses.asdict(analysis.options) | {"steps": analysis.steps},
+        "verdict": {name: claim._asdict() for name, claim in analysis.verdict.claims().items()},
         # Format 1 has this entry whatever was fitted.
         "smap": None,
         **analysis.fit.describe().settings,

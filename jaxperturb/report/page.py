@@ -17,6 +17,7 @@ img { width: 100% }
 table { margin-bottom: 1em; border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left }
+.verdict { background: #eef4fa; border-left: 4px solid #0072B2; padding: .6rem 1rem .6rem 2rem }
 .warning { background: #fff4e5; border-left: 4px solid #D55E00; padding: .6rem 1rem .6rem 2rem }
 """
 _MOST_PAIRS = 10
@@ -75,11 +76,20 @@ def render(analysis: Findings, figures: Mapping[str, bytes]) -> str:
         encoded = base64.b64encode(figures[name]).decode()
         return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
 
+    def unless_trusted(*names: str) -> str:
+        claims = analysis.verdict.claims()
+        failed = [name for name in names if claims[name].grade == "unreliable"]
+        lines = [
+            f"The {name} is unreliable, so do not read it from what follows." for name in failed
+        ]
+        return _list(lines, "warning")
+
     title = f"Response to perturbations: {analysis.provenance['input']['name']}"
     body = [
         _tag("h1", title),
-        _list(summary.cautions(analysis), "warning"),
+        _list(summary.verdict_lines(analysis), "verdict"),
         _list(summary.findings(analysis)),
+        _list(summary.cautions(analysis), "warning"),
         _tag("h2", "The data"),
         _list([f"{len(analysis.series)} rows.", *analysis.series.notes]),
         image("series", "Abundances through time"),
@@ -88,6 +98,7 @@ def render(analysis: Findings, figures: Mapping[str, bytes]) -> str:
         _skill_table(analysis),
         image("tuning", "Forecast error against θ"),
         _tag("h2", "When is the community fragile?"),
+        unless_trusted("timing", "level"),
         _tag(
             "p",
             "Above zero, a small pulse at that time grows; below zero it fades. The line is a "
@@ -95,6 +106,7 @@ def render(analysis: Findings, figures: Mapping[str, bytes]) -> str:
         ),
         image("rates", "Growth rates through time"),
         _tag("h2", "Who is sensitive, and when?"),
+        unless_trusted("ranking"),
         _tag(
             "p", "After a pulse that hits all species alike, this is where the disturbance ends up."
         ),

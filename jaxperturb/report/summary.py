@@ -12,12 +12,17 @@ _UNITS = {
 }
 
 
+_CLAIMS = {
+    "timing": "Timing (when the community is most fragile)",
+    "level": "Level (whether pulses grow)",
+    "ranking": "Ranking (who is sensitive)",
+}
+
+
 def _when(analysis: Findings, row: int) -> str:
-    columns = analysis.rates.labels.rows()
-    text = (
-        columns["date"][row] if "date" in columns else f"time {np.asarray(columns['time'])[row]:g}"
-    )
-    return text + (f" in replicate {columns['replicate'][row]}" if "replicate" in columns else "")
+    columns = {name: np.asarray(x)[row] for name, x in analysis.rates.labels.rows().items()}
+    text = str(columns["date"]) if "date" in columns else f"time {columns['time']:g}"
+    return text + (f" in replicate {columns['replicate']}" if "replicate" in columns else "")
 
 
 def _rate(analysis: Findings, row: int) -> str:
@@ -30,33 +35,69 @@ def _rate(analysis: Findings, row: int) -> str:
 
 def fit_quality(analysis: Findings) -> str:
     skill, how = analysis.skill, analysis.fit.describe().validation
+    if np.isnan(skill.r2).all():
+        return "Forecast skill could not be scored."
     return (
         f"Forecast skill one sample ahead, {how}: R² = {np.mean(np.asarray(skill.r2)):.2f}, "
         f"against {np.mean(np.asarray(skill.r2_persistence)):.2f} for repeating the last value."
     )
 
 
+def verdict_lines(analysis: Findings) -> list[str]:
+    return [
+        f"{_CLAIMS[name]}: {claim.grade}; {claim.reason}."
+        for name, claim in analysis.verdict.claims().items()
+    ]
+
+
+def _extreme(analysis: Findings, sign: int) -> str:
+    """The time of the highest rate, or the lowest, and how many others may be its equal."""
+    median = sign * np.asarray(analysis.rates.median)
+    row = int(np.nanargmax(median))
+    text = f"{_when(analysis, row)} (median rate {_rate(analysis, row)})"
+    if (bounds := analysis.rate_bounds) is not None:
+        edge = sign * np.asarray((bounds.lower if sign > 0 else bounds.upper).median)[row]
+        if tied := int((median >= edge).sum() - (median[row] >= edge)):
+            text += f", tied with {tied} other time(s) within that interval"
+    return text
+
+
+def _most_sensitive(analysis: Findings, share: np.ndarray) -> str:
+    leaders, species = analysis.verdict.leaders, analysis.sensitivity.species
+    places = [species.index(name) for name in leaders]
+    if len(leaders) > 1:
+        parts = share.mean(0)[places]
+        return (
+            f"Most sensitive species: a tie between {listed(leaders, 6)}, each with "
+            f"{parts.min():.0%} to {parts.max():.0%} of the response on average."
+        )
+    first = (share.argmax(1) == places[0]).mean()
+    return (
+        f"Most sensitive species: {species[places[0]]}, with {share.mean(0)[places[0]]:.0%} of the "
+        f"response on average; it ranks first at {first:.0%} of times."
+    )
+
+
 def findings(analysis: Findings) -> list[str]:
+    """An unreliable claim is left out."""
     series, median = analysis.series, np.asarray(analysis.rates.median)
     unit, rows = series.time_unit or "time unit", np.isfinite(median)
-    highest, lowest = int(np.nanargmax(median)), int(np.nanargmin(median))
+    stated = {name for name, c in analysis.verdict.claims().items() if c.grade != "unreliable"}
     lines = [
         f"Units: pulses are measured in {_UNITS[analysis.options.units]}, and rates are per "
         f"{unit}, over {analysis.steps} sample(s), or about "
-        f"{analysis.steps * (series.interval or 1):.3g} {unit}s.",
-        f"A typical small pulse grows at {(median[rows] > 0).sum()} of the {rows.sum()} times that "
-        "could be assessed.",
-        f"Most fragile: {_when(analysis, highest)} (median rate {_rate(analysis, highest)}).",
-        f"Least fragile: {_when(analysis, lowest)} (median rate {_rate(analysis, lowest)}).",
+        f"{analysis.steps * (series.interval or 1):.3g} {unit}s."
     ]
-    if len(series.species) > 1:
-        share = np.asarray(analysis.sensitivity.share)[rows]
-        first, top = np.bincount(share.argmax(1), minlength=share.shape[1]), share.mean(0).argmax()
+    if "level" in stated:
         lines.append(
-            f"Most sensitive species: {analysis.sensitivity.species[top]}, with "
-            f"{share.mean(0)[top]:.0%} of the response on average; it ranks first at "
-            f"{first[top] / len(share):.0%} of times."
+            f"A typical small pulse grows at {(median[rows] > 0).sum()} of the {rows.sum()} times "
+            "that could be assessed."
         )
+    if "timing" in stated:
+        lines.append(f"Most fragile: {_extreme(analysis, 1)}.")
+        lines.append(f"Least fragile: {_extreme(analysis, -1)}.")
+    if "ranking" in stated and len(series.species) > 1:
+        lines.append(_most_sensitive(analysis, np.asarray(analysis.sensitivity.share)[rows]))
     if analysis.truth is not None:
         correlation = np.corrcoef(np.asarray(analysis.truth.median)[rows], median[rows])[0, 1]
         lines.append(f"The inferred rates correlate with the true ones at {correlation:.2f}.")
@@ -68,11 +109,9 @@ def cautions(analysis: Findings) -> list[str]:
     r2, persistence = np.asarray(analysis.skill.r2), np.asarray(analysis.skill.r2_persistence)
     lines, species = [], np.array(analysis.series.species)
     for rival, score in ("the mean", np.zeros_like(r2)), ("repeating the last value", persistence):
-        if not r2.mean() > score.mean():
-            lines.append(
-                f"The fit forecasts no better than {rival}, so do not rely on these results."
-            )
-        elif (weak := ~(r2 > score)).any():
+        if r2.mean() <= score.mean():
+            lines.append(f"The fit forecasts no better than {rival}.")
+        elif (weak := r2 <= score).any():
             lines.append(f"For {listed(species[weak])}, the fit forecasts no better than {rival}.")
     return lines + [text[0].upper() + text[1:] + "." for text in analysis.warnings]
 
@@ -91,4 +130,5 @@ def caveats(analysis: Findings) -> list[str]:
 
 def summarize(analysis: Findings) -> list[str]:
     warnings = [f"Warning: {line}" for line in cautions(analysis)]
-    return [*analysis.choices, fit_quality(analysis), *findings(analysis), *warnings]
+    how = [*analysis.choices, fit_quality(analysis)]
+    return [*verdict_lines(analysis), *findings(analysis), *how, *warnings]

@@ -39,7 +39,7 @@ def survey(tmp_path):
 
 def test_demo_recovers_the_truth(run):
     status, text = run("demo", "--draws", 0)
-    assert status == 0 and "A latent-state ODE is fitted" in text
+    assert status == 0 and "most fragile): reliable" in text
     assert float(text.split("true ones at ")[1][:4]) > 0.9
 
 
@@ -179,5 +179,6 @@ def test_real_files(run, data, tmp_path, name):
 
 
 def test_too_few_complete_rows(run, data):
-    status, text = run("analyze", data / "field/lakeWAplankton.csv", "--covariates", "Temp,TP,pH")
+    flags = "--covariates", "Temp,TP,pH", "--method", "smap"
+    status, text = run("analyze", data / "field/lakeWAplankton.csv", *flags)
     assert status == 1 and "only 2 of 396 rows are complete" in text and "Neomysis" in text

@@ -1,0 +1,103 @@
+"""How right `analyze` is on simulated surveys, and whether its verdict knows.
+
+Run with `python -m benchmarks.trust`. Seeds below 2000 were used in development.
+"""
+
+import argparse
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxperturb as jp
+
+from . import surveys
+
+# What counts as right: the correlation of the rates, and the shares of times at which the sign of
+# the rate and the most sensitive species are the true ones.
+RIGHT = {"timing": 0.7, "level": 0.8, "ranking": 0.7}
+
+
+def scores(case: surveys.Case, result: jp.Analysis) -> dict[str, float]:
+    rows = np.isfinite(case.median) & np.isfinite(result.rates.median)
+    if not rows.any():
+        return dict.fromkeys([*RIGHT, "coverage"], np.nan)
+    assert result.rate_bounds is not None
+    truth, rates = case.median[rows], np.asarray(result.rates.median)[rows]
+    low, high = (
+        np.asarray(end.median)[rows] for end in (result.rate_bounds.lower, result.rate_bounds.upper)
+    )
+    leaders = np.asarray(result.sensitivity.share)[rows].argmax(1)
+    return {
+        "timing": np.corrcoef(rates, truth)[0, 1],
+        "level": np.mean((rates > 0) == (truth > 0)),
+        "ranking": np.mean(leaders == case.share[rows].argmax(1)),
+        "coverage": np.mean((low <= truth) & (truth <= high)),
+    }
+
+
+def one_run(kind: str, seed: int, method: str) -> dict[str, object]:
+    case = surveys.draw(kind, seed)
+    with warnings.catch_warnings(action="ignore", category=jp.ReliabilityWarning):
+        result = jp.analyze(case.series, method=method, progress=False)
+    grades = {f"{name} grade": claim.grade for name, claim in result.verdict.claims().items()}
+    return {"kind": kind, "seed": seed} | scores(case, result) | grades
+
+
+def by_kind(runs: pd.DataFrame) -> pd.DataFrame:
+    reliable = {name: runs[f"{name} grade"] == "reliable" for name in RIGHT}
+    groups = runs.assign(**{f"reliable {name}": x for name, x in reliable.items()}).groupby(
+        "kind", sort=False
+    )
+    columns = {
+        "r": groups["timing"].median(),
+        "worst r": groups["timing"].min(),
+        "coverage": groups["coverage"].mean(),
+    }
+    return pd.DataFrame(
+        columns | {f"reliable {name}": groups[f"reliable {name}"].mean() for name in RIGHT}
+    )
+
+
+def by_grade(runs: pd.DataFrame) -> pd.DataFrame:
+    """A claim about noise is never right."""
+    return pd.concat(
+        {
+            name: (runs[name] >= least)
+            .groupby(runs[f"{name} grade"])
+            .agg(runs="size", right="mean")
+            for name, least in RIGHT.items()
+        }
+    )
+
+
+def report(runs: pd.DataFrame) -> None:
+    kinds = by_kind(runs)
+    complete = kinds[kinds.index.isin(surveys.COMPLETE)]
+    coverage = complete["coverage"]
+    print(kinds.round(2).to_string(), by_grade(runs).round(2).to_string(), sep="\n\n")
+    print(
+        f"\nWith all species counted, the median kind has r = {complete['r'].median():.3f}.",
+        f"Coverage is {coverage.mean():.0%} overall, and at least {coverage.min():.0%}.",
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=list(surveys.KINDS))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[2000, 2006], metavar=("FROM", "TO"))
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--out", help="a CSV file for every run's scores")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    runs = []
+    for kind in arguments.kinds:
+        runs += [one_run(kind, seed, arguments.method) for seed in range(*arguments.seeds)]
+        if arguments.out:
+            pd.DataFrame(runs).to_csv(arguments.out, index=False)
+    report(pd.DataFrame(runs))
+
+
+if __name__ == "__main__":
+    main()

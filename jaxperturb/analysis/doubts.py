@@ -1,0 +1,80 @@
+"""Reasons for doubt that lie in the data, or in the forecasts, whatever was fitted."""
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+
+from ..data.formats import listed
+from ..data.series import TimeSeries
+from ..inference.base import Doubt
+from ..inference.skill import ForecastSkill
+
+_ALL = ("timing", "level", "ranking")
+# The chance that independent samples pass for ones with dynamics.
+_SIGNIFICANCE = 0.002
+# Shares that were rounded, or that leave out the rarest, still sum to a constant this closely.
+_CONSTANT_TOTAL = 0.02
+
+
+def _normal_scores(series: TimeSeries) -> np.ndarray:
+    """Within each replicate, so that a difference of level does not pass for persistence."""
+    groups = pd.DataFrame(np.asarray(series.values)).groupby(series.labels.replicate_codes())
+    return scipy.stats.norm.ppf(groups.rank() / (groups.transform("count") + 1))
+
+
+def _depends_on_the_past(series: TimeSeries) -> bool:
+    scores, rows = _normal_scores(series), np.flatnonzero(series.linked)
+    # The squares catch a hump-shaped map, whose successive values are uncorrelated.
+    now, following = np.hstack([scores[rows], scores[rows] ** 2]), scores[rows + 1]
+    now, following = (np.nan_to_num(x - np.nanmean(x, 0)) for x in (now, following))
+    # Each of these is standard normal if the samples are independent.
+    z = now.T @ following / np.sqrt(np.maximum((now**2).T @ following**2, 1e-300))
+    pooled = np.trace(z) / np.sqrt(len(series.species))
+    chances = 2 * scipy.stats.norm.sf([np.abs(z).max(), abs(pooled)]) * [z.size, 1]
+    return bool(chances.min() < _SIGNIFICANCE / 2)
+
+
+def _are_shares(series: TimeSeries) -> bool:
+    """Whether the rows sum to a constant, or to a covariate such as the read depth."""
+    totals = np.asarray(series.values).sum(1)
+    with np.errstate(all="ignore"):
+        for whole in np.ones(len(series)), *np.asarray(series.covariates).T:
+            ratio = (totals / whole)[np.isfinite(totals / whole)]
+            if len(ratio) > 2 and ratio.std() < _CONSTANT_TOTAL * ratio.mean():
+                parts = np.nanstd(np.asarray(series.values) / whole[:, None], 0)
+                if ratio.std() < 0.2 * np.linalg.norm(parts):
+                    return True
+    return False
+
+
+def _absent_somewhere(series: TimeSeries) -> list[str]:
+    """The species that are zero throughout some replicate."""
+    groups = pd.DataFrame(np.asarray(series.values), columns=list(series.species))
+    absent = (groups.groupby(series.labels.replicate_codes()).max() == 0).any()
+    return list(absent.index[absent])
+
+
+def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> list[Doubt]:
+    doubts = []
+    if not _depends_on_the_past(series):
+        reason = "no sample says anything about the next, so the dynamics cannot be seen"
+        doubts.append(Doubt(_ALL, "unreliable", reason))
+    if _are_shares(series):
+        cause = "the columns are shares of a total, and without that total"
+        doubts.append(
+            Doubt(("level",), "unreliable", f"{cause} growth cannot be told from a shift")
+        )
+        doubts.append(Doubt(_ALL, "rough", f"{cause} only changes in composition are seen"))
+    if absent := _absent_somewhere(series):
+        reason = (
+            f"{listed(absent, 4)} never occur(s) in some replicates, and the fit takes absence for "
+            "rarity; analyse such replicates apart"
+        )
+        doubts.append(Doubt(_ALL, "rough", reason))
+    if np.mean(np.asarray(skill.r2)) <= 0:
+        reason = "the fit forecasts no better than the mean"
+        doubts.append(Doubt(_ALL, "rough" if calibrated else "unreliable", reason))
+    if not calibrated:
+        reason = "this estimator's intervals may leave out much of its error"
+        doubts.append(Doubt(_ALL, "rough", reason))
+    return doubts

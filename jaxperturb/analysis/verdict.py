@@ -1,0 +1,85 @@
+"""How far each claim can be trusted.
+
+Each draw from the fit is a world that the data cannot rule out. A claim is reliable if it holds in
+nearly all of them, and no check finds that the models miss something.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from ..inference.base import Doubt, Grade
+from ..report.claims import Claim, Verdict
+from .measuring import Measures
+
+# "Nearly all" leaves out this share of the draws.
+_RISK = 0.1
+
+
+class _Standard(NamedTuple):
+    """The agreement that nearly all draws must reach, and that half must reach to be rough."""
+
+    reliable: float
+    rough: float
+    wording: str
+
+
+_STANDARDS = {
+    "timing": _Standard(0.7, 0.6, "correlate with these rates at {:.2f} or more"),
+    "level": _Standard(0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more"),
+    "ranking": _Standard(
+        0.8, 0.55, "agree on the most sensitive species at {:.0%} of times or more"
+    ),
+}
+
+
+def _correlations(estimate: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Zero where either does not vary beyond rounding."""
+    a, b = (x - x.mean(-1, keepdims=True) for x in (estimate, draws))
+    sizes = np.linalg.norm(a) * np.linalg.norm(b, axis=-1)
+    varies = sizes > 1e-10 * np.linalg.norm(estimate) * np.linalg.norm(draws, axis=-1)
+    return np.where(varies, b @ a / np.where(varies, sizes, 1), 0)
+
+
+def _by_agreement(name: str, agreement: np.ndarray) -> Claim:
+    standard = _STANDARDS[name]
+    low, middle = np.quantile(np.nan_to_num(agreement), [_RISK, 0.5])
+    if low >= standard.reliable:
+        return Claim(
+            "reliable", f"{1 - _RISK:.0%} of plausible fits " + standard.wording.format(low)
+        )
+    grade = "rough" if middle >= standard.rough else "unreliable"
+    return Claim(grade, "only half of plausible fits " + standard.wording.format(middle))
+
+
+def _leaders(species: Sequence[str], share: np.ndarray, draws: np.ndarray) -> tuple[str, ...]:
+    """`share` and `draws` are means over time. Without draws, a point's difference is a tie."""
+    order = np.argsort(-share)
+    behind = (draws < draws[:, order[:1]]).mean(0) if len(draws) else share < share.max() - 0.01
+    return tuple(species[int(i)] for i in order if behind[i] < 1 - _RISK / 2)
+
+
+def judge(measures: Measures, doubts: Sequence[Doubt]) -> Verdict:
+    rates, share = np.asarray(measures.rates.median), np.asarray(measures.sensitivity.share)
+    rows = np.isfinite(rates)
+    rates, share = rates[rows], share[rows]
+    drawn_rates, drawn_share = measures.drawn_rates[:, rows], measures.drawn_shares[:, rows]
+    claims = dict.fromkeys(_STANDARDS, Claim("rough", "without draws, its error is not known"))
+    if len(drawn_rates):
+        with np.errstate(invalid="ignore"):
+            agreements = {
+                "timing": _correlations(rates, drawn_rates),
+                "level": (np.sign(drawn_rates) == np.sign(rates)).mean(1),
+                "ranking": (drawn_share.argmax(-1) == share.argmax(-1)).mean(1),
+            }
+        claims = {name: _by_agreement(name, values) for name, values in agreements.items()}
+    severity = get_args(Grade).index
+    for name, claim in claims.items():
+        # At equal grades a doubt comes first, since it names a cause.
+        found = [Claim(doubt.grade, doubt.reason) for doubt in doubts if name in doubt.claims]
+        claims[name] = max([*found, claim], key=lambda claim: severity(claim.grade))
+    if share.shape[1] == 1:
+        claims["ranking"] = Claim("reliable", "there is only one species")
+    leaders = _leaders(measures.sensitivity.species, share.mean(0), drawn_share.mean(1))
+    return Verdict(**claims, leaders=leaders)

@@ -1,0 +1,262 @@
+"""Three shapes of series serve all these tests, since each new shape is compiled afresh."""
+
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxperturb as jp
+from benchmarks import surveys
+from benchmarks.trust import scores
+from jaxperturb.cli import main
+from jaxperturb.inference.statespace import banded, growth, laplace
+from jaxperturb.inference.statespace.family import build
+from jaxperturb.inference.statespace.fit import held_out_half
+from jaxperturb.inference.statespace.forms import Form
+from jaxperturb.inference.statespace.preparing import prepare
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxperturb.ReliabilityWarning")
+KEY, TS = jr.key(0), np.arange(150.0)
+
+
+def grades(result):
+    return [claim.grade for claim in result.verdict.claims().values()]
+
+
+@given(st.integers(0, 10_000))
+def test_banded_algebra_matches_dense(seed):
+    rng, rows, size = np.random.default_rng(seed), 5, 2
+    below = rng.normal(size=(rows, size, size)) * (np.arange(rows) < rows - 1)[:, None, None]
+    diagonal = np.broadcast_to(9 * np.eye(size) + 1, below.shape)
+    dense = np.zeros((rows, size, rows, size))
+    for t in range(rows):
+        dense[t, :, t] = diagonal[t]
+        if t < rows - 1:
+            dense[t + 1, :, t], dense[t, :, t + 1] = below[t], below[t].T
+    inverse = np.linalg.inv(dense.reshape(10, 10))
+    factored, eye = jax.jit(banded.factor)(diagonal, below), np.eye(10).reshape(rows, size, 10)
+    assert_allclose(factored.log_determinant, -np.linalg.slogdet(inverse)[1])
+    assert_allclose(jax.jit(banded.solve)(factored, eye).reshape(10, 10), inverse, atol=1e-13)
+    root = jax.jit(banded.sample)(factored, eye).reshape(10, 10)
+    assert_allclose(root @ root.T, inverse, atol=1e-13)
+    own, with_next = jax.jit(banded.covariances)(factored)
+    assert_allclose(own[2], inverse[4:6, 4:6], atol=1e-13)
+    assert_allclose(with_next[2], inverse[4:6, 6:8], atol=1e-13)
+
+
+@pytest.fixture(scope="module")
+def small_model():
+    rng = np.random.default_rng(0)
+    values = np.column_stack([rng.poisson(4, 14), rng.lognormal(0, 0.5, 14)])
+    data = prepare(jp.TimeSeries(np.arange(14.0), values), "auto", None, None)
+    model, (point, levels, *_) = build(data, Form(flow=True, density="curved"))
+    weights = 0.3 * model.prior.sd(levels.log_scale) * rng.normal(size=point.weights.size)
+    return model, levels, point._replace(weights=weights.reshape(point.weights.shape))
+
+
+def test_counts_and_measurements_have_scipys_densities(small_model):
+    model, levels, point = small_model
+    (counts, measured), x = model.observations.values.T, np.exp(point.logs + 0.2).T
+    cost = model.observations.fitness(point.logs + 0.2, levels.sd, levels.crossover).cost.T
+    size, unit = levels.sd[0] ** -2, levels.crossover[1]
+    assert_allclose(cost[0], -scipy.stats.nbinom.logpmf(counts, size, size / (size + x[0])))
+    error = scipy.stats.t(model.observations.tails, np.arcsinh(x[1] / unit), levels.sd[1])
+    assert_allclose(
+        cost[1], np.log(np.hypot(measured, unit)) - error.logpdf(np.arcsinh(measured / unit))
+    )
+
+
+def test_a_newton_step_solves_the_dense_equations(small_model):
+    """With the cost's gradient from finite differences, and the steps' slopes from JAX."""
+    model, levels, point = small_model
+    posterior = jax.jit(laplace.posterior_at)(model, levels, point)
+    sd, split = np.asarray(model.prior.sd(levels.log_scale)), point.logs.size
+
+    def moved(change):
+        weights = (change[split:] * sd).reshape(point.weights.shape)
+        return laplace.Point(point.logs + change[:split].reshape(-1, 2), point.weights + weights)
+
+    def steps(at):
+        return growth.steps_from(model.growth, at.weights, at.logs)
+
+    @jax.jit
+    def assessed(change):
+        at = moved(change)
+        return laplace.assess(model, levels, at, steps(at), posterior.information)
+
+    eye = np.eye(split + len(sd))
+    pairs = [(assessed(1e-6 * e), assessed(-1e-6 * e)) for e in eye]
+    gradient = np.array([(a.cost - b.cost) / 2e-6 for a, b in pairs])
+    slopes = np.array([jnp.ravel(a.shocks - b.shocks) / 2e-6 for a, b in pairs])
+    hessian = slopes @ slopes.T + np.diag(np.append(posterior.information + 0.01, np.ones(len(sd))))
+    expected = moved(-np.linalg.solve(hessian, gradient))
+    assert_allclose(point.logs + posterior.newton_step.logs, expected.logs, atol=1e-5)
+    assert_allclose(point.weights + posterior.newton_step.weights, expected.weights, atol=1e-5)
+    variance = np.diag(np.linalg.inv(hessian))[:split].reshape(-1, 2)
+    assert_allclose(posterior.observed_leverage, posterior.information * variance, atol=1e-6)
+
+
+@pytest.mark.parametrize(("kind", "least"), [("chaos", 0.93), ("counts", 0.85)])
+def test_accuracy_that_the_smap_lacks(kind, least):
+    cases = [surveys.draw(kind, seed) for seed in range(3)]
+    ours = pd.DataFrame([scores(case, jp.analyze(case.series)) for case in cases])
+    smap = pd.DataFrame([scores(case, jp.analyze(case.series, method="smap")) for case in cases])
+    assert ours["timing"].median() > least > smap["timing"].median()
+    assert ours["coverage"].mean() > 0.8 > smap["coverage"].mean()
+
+
+@pytest.fixture(scope="module")
+def weather():
+    case = surveys.draw("weather", 0)
+    return case, jp.StateSpace().fit(case.series, key=KEY)
+
+
+def test_shared_shocks_are_found_and_units_do_not_matter(weather):
+    case, fit = weather
+    assert (fit.process_correlation[np.triu_indices(3, 1)] > 0.35).all() and fit.memory == 0
+    assert fit.models["weight"].sum() == pytest.approx(1)
+    units = np.array([1e-6, 1.0, 1e5])
+    rescaled = jp.StateSpace().fit(jp.TimeSeries(TS, case.series.values * units), key=KEY)
+    assert_allclose(rescaled.linearization.rescale(units).steps, fit.linearization.steps, atol=0.02)
+
+
+def test_a_saved_fit_gives_the_same_draws(weather, tmp_path):
+    fit = weather[1]
+    fit.save(tmp_path / "fit")
+    loaded = jp.load_fit(tmp_path / "fit")
+    assert loaded.estimator == fit.estimator and loaded.models.equals(fit.models)
+    for one, other in zip(
+        *(jax.tree.leaves(f.ensemble(5, key=KEY)) for f in (fit, loaded)), strict=True
+    ):
+        assert np.array_equal(one, other)
+    with np.load(tmp_path / "fit") as archive:
+        arrays = dict(archive)
+    for name in "member0/draws/logs", "local/matrices", "member0/growth/curves":
+        np.savez(tmp_path / "damaged.npz", **arrays | {name: arrays[name][..., :-1]})
+        with pytest.raises(jp.DataError, match="damaged"):
+            jp.load_fit(tmp_path / "damaged.npz")
+    header = json.loads(arrays["header"].item())
+    header["fit"]["version"] = 99
+    np.savez(tmp_path / "newer.npz", **arrays | {"header": json.dumps(header)})
+    with pytest.raises(jp.DataError, match="version 99"):
+        jp.load_fit(tmp_path / "newer.npz")
+
+
+def test_a_fit_of_format_1_still_opens():
+    """Ricker's map with r = 2.3, observed with 5% error. Each model kept three draws."""
+    fit = jp.load_fit(Path(__file__).parent / "fits_format_1/statespace.npz")
+    x = np.asarray(fit.states[:-1, 0])
+    truth = np.exp(2.3 * (1 - x)) * (1 - 2.3 * x)
+    assert fit.models["dynamics"][0] == "map" and fit.estimator == jp.StateSpace()
+    assert_allclose(fit.linearization.steps[:, 0, 0], truth, rtol=0.1, atol=0.15)
+    drawn = fit.ensemble(6, key=KEY).steps[..., 0, 0]
+    assert np.abs(np.median(drawn, 0) - truth).mean() < 0.15 and np.ptp(drawn, 0).min() > 0
+
+
+def test_forbidden_links_stay_absent(weather):
+    series, names = weather[0].series, ["x1", "x2", "x3"]
+    allowed = pd.DataFrame(False, names, names)
+    allowed.loc["x2", "x1"] = True
+    estimator = jp.StateSpace(links=[("x1", "x2")], dynamics="map")
+    assert estimator == jp.StateSpace(links=allowed, dynamics="map")
+    acts = np.abs(estimator.fit(series, key=KEY).ensemble(30, key=KEY).steps).max((0, 1)) > 0
+    assert acts.tolist() == (allowed.to_numpy() | np.eye(3, dtype=bool)).tolist()
+
+
+def test_forecasts_do_not_see_the_future(weather):
+    values = np.array(weather[0].series.values)
+    before = held_out_half(jp.StateSpace(dynamics="map"), jp.TimeSeries(TS, values))
+    values[110:] *= 3
+    after = held_out_half(jp.StateSpace(dynamics="map"), jp.TimeSeries(TS, values))
+    assert np.isnan(before[:74]).all() and np.isfinite(before[74:-1]).all()
+    assert_allclose(after[:110], before[:110], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["seasonal", "undated_season"])
+def test_a_season_is_found(kind):
+    assert jp.StateSpace().fit(surveys.draw(kind, 0).series, key=KEY).models["period"][0] == 12
+
+
+def test_effort_is_allowed_for_from_the_command_line(tmp_path, capsys):
+    rng, case = np.random.default_rng(0), surveys.draw("cycle", 0)
+    effort = rng.uniform(20, 200, 150)
+    counts = rng.poisson(np.asarray(case.series.values) * effort[:, None])
+    table = pd.DataFrame(
+        {"time": case.series.ts, "a": counts[:, 0], "b": counts[:, 1], "Traps": effort}
+    )
+    table.to_csv(tmp_path / "traps.csv", index=False)
+    assert (
+        main(["analyze", str(tmp_path / "traps.csv"), "--effort=traps", f"--out={tmp_path}"]) == 0
+    )
+    assert "taken as counts" in capsys.readouterr().out
+    rates = pd.read_csv(tmp_path / "growth_rates.csv")["median"]
+    assert np.corrcoef(rates[:-3], case.median[:-3])[0, 1] > 0.9
+    verdict = json.loads((tmp_path / "settings.json").read_text())["verdict"]
+    assert list(verdict) == ["timing", "level", "ranking"]
+    assert verdict["timing"]["grade"] == "reliable"
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        ("white_noise", "no sample says"),
+        ("shuffled", "no sample says"),
+        ("hidden_species", "is missing"),
+    ],
+)
+def test_an_unreliable_claim_is_not_stated(kind, cause):
+    with pytest.warns(jp.ReliabilityWarning, match=f"timing is unreliable.*{cause}"):
+        result = jp.analyze(surveys.draw(kind, 0).series)
+    assert grades(result) == ["unreliable"] * 3 and result.summary.startswith("Timing")
+    assert not any(
+        words in result.summary for words in ("Most fragile", "grows at", "Most sensitive")
+    )
+
+
+def test_shares_cannot_show_the_level(weather):
+    values = np.asarray(weather[0].series.values)
+    result = jp.analyze(jp.TimeSeries(TS, values / values.sum(1, keepdims=True)), draws=0)
+    assert "reliable" not in grades(result) and result.verdict.level.grade == "unreliable"
+    assert "shares of a total" in result.verdict.level.reason
+
+
+def test_like_species_are_a_tie():
+    rng, logs = np.random.default_rng(0), np.zeros((150, 2))
+    for t in range(149):
+        logs[t + 1] = 0.7 * logs[t] + 0.2 * rng.normal(size=2)
+    result = jp.analyze(jp.TimeSeries(TS, np.exp(logs)))
+    assert (
+        set(result.verdict.leaders) == {"x1", "x2"} and result.verdict.ranking.grade != "reliable"
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"links": [("x1", "wolf")]}, "'wolf'"),
+        ({"links": np.ones((2, 2))}, r"shape \(3, 3\)"),
+        ({"links": np.full((3, 3), 0.5)}, "true and false"),
+        ({"period": 1.5}, "cannot be seen"),
+        ({"effort": "traps"}, "covariates"),
+        ({"observations": "counts"}, "whole numbers"),
+        ({"density": "ricker"}, "'log'"),
+    ],
+)
+def test_mistakes_are_named(weather, options, message):
+    with pytest.raises(ValueError, match=message):
+        jp.StateSpace(**options).fit(weather[0].series, key=KEY)
+
+
+def test_z_scores_fall_back_to_the_smap(weather):
+    result = jp.analyze(weather[0].series.standardize(), draws=0)
+    assert isinstance(result.fit, jp.SMapFit) and "like a z-score" in result.summary
+    assert "reliable" not in grades(result)
