@@ -19,6 +19,7 @@ nav:
   - metrics.md
   - models.md
   - units.md
+  - surveys.md
   - estimators.md
   - input.md
   - communities.md

@@ -60,6 +60,8 @@ def noisy_benchmark(name: str, seeds: range) -> pd.DataFrame:
             )
         fit = jp.LatentODE().fit(series, key=key)
         rows.append({"estimator": "LatentODE", "ok": fit.ok} | _assess(fit, truth, key))
+        fit = jp.StateSpace().fit(series, key=key)
+        rows.append({"estimator": "StateSpace"} | _assess(fit, truth, key))
     return pd.DataFrame(rows)
 
 

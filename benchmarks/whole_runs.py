@@ -4,8 +4,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,33 +21,34 @@ pyedm_loss(plankton(), min(THETAS, key=lambda theta: pyedm_loss(plankton(), thet
 PEER_GRID_POINTS = 4
 
 
-def command_line(cached: bool, *flags: str) -> Callable[[], Any]:
-    kept = tempfile.TemporaryDirectory()
+SURVEY_SCRIPT = """
+import sys, numpy as np
+from benchmarks import surveys
+case = surveys.many(np.random.default_rng(0), int(sys.argv[1]), int(sys.argv[2]))
+case.series.to_dataframe().to_csv(sys.argv[3], index=False)
+"""
 
-    def run() -> int:
-        with tempfile.TemporaryDirectory() as folder:
-            arguments = [
-                "analyze",
-                data_file("series/beninca_2009.csv"),
-                "--method",
-                "smap",
-                "--out",
-                folder,
-                *flags,
-            ]
-            environment = os.environ | {
-                "JAX_COMPILATION_CACHE_DIR": kept.name if cached else folder + "/cache"
-            }
-            return subprocess.run(
-                [sys.executable, "-m", "jaxperturb", *arguments],
-                env=environment,
-                capture_output=True,
-                check=True,
-            ).returncode
 
-    if cached:
-        run()
-    return run
+def _analyze(file: Path, flags: Sequence[str], cache: str | None = None) -> int:
+    with tempfile.TemporaryDirectory() as folder:
+        return subprocess.run(
+            [sys.executable, "-m", "jaxperturb", "analyze", file, "--out", folder, *flags],
+            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": cache or folder + "/cache"},
+            capture_output=True,
+            check=True,
+        ).returncode
+
+
+def command_line(cached: bool, *flags: str) -> Callable[[], int]:
+    kept, file = tempfile.TemporaryDirectory(), data_file("series/beninca_2009.csv")
+    return lambda: _analyze(file, ["--method", "smap", *flags], kept.name if cached else None)
+
+
+def simulated_survey(species: int, rows: int, *flags: str) -> Callable[[], int]:
+    folder = tempfile.TemporaryDirectory()
+    script = [sys.executable, "-c", SURVEY_SCRIPT, str(species), str(rows)]
+    subprocess.run([*script, f"{folder.name}/survey.csv"], check=True)
+    return lambda: _analyze(Path(folder.name) / "survey.csv", flags)
 
 
 def peer_script() -> Callable[[], Any]:
@@ -94,6 +96,19 @@ JOBS = [
             Entry("a pyEDM script that only picks θ and fits", peer_script),
         ],
         needs_data=True,
+    ),
+    Job(
+        "survey",
+        "`jaxperturb analyze` on a simulated survey, whole process, empty compilation cache",
+        [
+            Entry("4 species × 200 rows", partial(simulated_survey, 4, 200)),
+            Entry(
+                "the same with `--method latent`",
+                partial(simulated_survey, 4, 200, "--method", "latent"),
+            ),
+            Entry("4 species × 2,000 rows", partial(simulated_survey, 4, 2000)),
+            Entry("50 species × 200 rows", partial(simulated_survey, 50, 200)),
+        ],
     ),
     Job(
         "latent",
