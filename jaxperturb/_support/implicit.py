@@ -31,3 +31,17 @@ def _follow_root_jvp(
     # F(x, p) = 0 gives dx = −(∂F/∂x)⁻¹ (∂F/∂p) dp.
     _, _, residual_change = tangents
     return root, -jnp.matmul(inverse, residual_change, precision="highest")
+
+
+@jax.custom_jvp
+def undefined_slope_if(condition: Array, value: Array) -> Array:
+    """`value` unchanged, with derivatives of NaN if the condition holds."""
+    return value
+
+
+@undefined_slope_if.defjvp
+def _undefined_slope_if_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (condition, value), (_, change) = primals, tangents
+    return value, change * jnp.where(condition, jnp.nan, 1)

@@ -7,22 +7,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
 from .._support import checks
-from .._support.arrays import as_float, concrete, nan_unless, safe_log
-from .._support.errors import SolveError
+from .._support.arrays import as_float, concrete, nan_unless
+from .._support.errors import SolveError, warn
 from .._support.failures import solved
 from .._support.results import Labels, Result, wide
 from .._support.types import ArrayLike
 from ..dynamics.tangent import from_start
 from ..dynamics.trajectory import whole_steps
-from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
+from ..linearization import Linearization
 from ..models.base import Model, check_model, species_of
-from .shooting import moves, ranges, shoot, variation
+from .conservation import find_totals, neutral_ones
+from .floquet import log_multipliers
+from .shooting import LEVEL, PEAK, Guess, Search, Shot, follow, shoot
+from .sizes import ranges, sizes_with_zeros_filled, variation
+from .turns import leading_species, pin_down, stack
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,16 +41,25 @@ class PeriodicOrbit(Result):
     Attributes:
         period: The time for one turn.
         floquet_exponents: The long-term growth rates of perturbations, largest first, (S,):
-            log|μ|/T for each eigenvalue μ of Φ over one turn. An unforced flow always has one that
-            is zero, along the cycle.
+            log|μ|/T for each eigenvalue μ of Φ over one turn. An unforced flow has one that is
+            zero, along the cycle, and each conserved total has another.
+        resilience: The long-term rate of return: minus the largest exponent other than those zeros.
+        conserved: The number of conserved totals.
         linearization: The local dynamics over one turn; its last row repeats the first.
         ok: False if the search failed under `jit` or `vmap`; the rest is then NaN.
     """
 
     period: Float[Array, ""]
     floquet_exponents: Float[Array, " S"]
+    resilience: Float[Array, ""]
+    conserved: Int[Array, ""]
     linearization: Linearization
     ok: Bool[Array, ""]
+
+    @property
+    def stable(self) -> Bool[Array, ""]:
+        """Whether small perturbations that keep any conserved totals return to the cycle."""
+        return self.resilience > 0
 
     @property
     def ts(self) -> Float[Array, " T"]:
@@ -64,20 +77,39 @@ class PeriodicOrbit(Result):
         return wide([lin.labels.rows()], lin.species, lin.states)
 
 
-def _floquet(window: Propagators, _: None) -> Array:
-    """Large multipliers from Φ and small ones from its inverse, where each is accurate."""
-    pair = jnp.moveaxis(window.pair[..., 0], -1, 0)
-    logs = jnp.sort(safe_log(jnp.abs(jnp.linalg.eigvals(pair))), descending=True)
-    # The inverse has the multipliers 1/μ, so its order is reversed.
-    forward, backward = logs[0], logs[1, ::-1]
-    exponents = jnp.where(
-        (forward >= backward) | window.singular[0],
-        forward + window.log_scale[0, 0],
-        -backward - window.log_scale[1, 0],
+def _find(
+    field: Field, guess: Array, period: Array, iterations: int | None, solver: Solver
+) -> tuple[Search, Shot, Array]:
+    """The cycle without derivatives, and each species' size."""
+    free = iterations is None and not field.depends_on_time()
+    if iterations is None:
+        survey = flow_states(field, guess, period * jnp.linspace(0, 1, _SURVEY_SAMPLES), solver)[0]
+    else:
+        survey = map_states(field, guess, jnp.zeros(()), iterations)[0]
+    peak = jnp.abs(survey).max(0)
+    size = sizes_with_zeros_filled(field, guess, peak)
+    centre = jnp.where(guess < 0, -size, size)
+    search = Search.near(
+        field,
+        centre,
+        solver=solver,
+        iterations=iterations,
+        free=free,
+        unit=jnp.where(peak > 0, ranges(survey) + (0 if free else size), size),
+        totals=find_totals(field, centre, period, survey),
+        anchor=guess,
+        fading=peak == 0,
     )
-    return jnp.broadcast_to(
-        exponents[:, None] / window.duration[0], (len(logs[0]), len(window.valid))
+    if not free:
+        return search, shoot(search, Guess.of(guess, period)), size
+    # A species that only declines has no peak.
+    species = leading_species(variation(survey) - jnp.abs(survey[-1] - survey[0]) / size / 1.5)
+    heights = survey[1:, species]
+    top, steepest = survey[1 + jnp.argmax(heights)], survey[1 + jnp.argmax(jnp.diff(heights))]
+    guesses = stack(
+        Guess.of(top, period, PEAK, species), Guess.of(steepest, period, LEVEL, species)
     )
+    return search, pin_down(search, guesses).final, size
 
 
 @eqx.filter_jit
@@ -90,35 +122,28 @@ def _orbit(
     solver: Solver,
     species: tuple[str, ...],
 ) -> PeriodicOrbit:
-    start, peak = jnp.zeros(()), None
-    fixed, x0, span = jax.lax.stop_gradient((field, guess, period))
-    if iterations is None:
-        ts = span * jnp.linspace(0, 1, _SURVEY_SAMPLES)
-        survey = flow_states(fixed, x0, ts, solver)[0]
-        if not field.depends_on_time():
-            peak = jnp.argmax(variation(survey))
-            x0 = survey[1 + jnp.argmax(survey[1:, peak])]
-    else:
-        survey = map_states(fixed, x0, start, iterations)[0]
-    unit = ranges(survey) if peak is not None else jnp.abs(survey).max(0) + ranges(survey)
-    cycle = shoot(field, x0, period, unit, peak=peak, iterations=iterations, solver=solver)
-    x0, period = cycle.start, cycle.period
+    search, shot, size = _find(*jax.lax.stop_gradient((field, guess, period)), iterations, solver)
+    x0, period = follow(field, search, shot, period, guess)
     ts = (
         period * jnp.linspace(0, 1, samples + 1)
         if iterations is None
         else np.arange(iterations + 1)
     )
     lin = from_start(field, x0, Labels(as_float(ts), species), solver)
-    # An equilibrium also returns to itself after any time.
-    ok = solved(cycle.converged & lin.ok & (True if peak is None else moves(lin.states)))
-    whole = resolve_horizon(lin, None, len(ts) - 1, frozen=False, per_row=False)
-    exponents = over_windows(_floquet, lin, whole)[0]
+    ok = solved(shot.converged & lin.ok)
+    logs, resolved = log_multipliers(field, lin, size, search.abundance, solver)
+    neutral = neutral_ones(jnp.abs(jax.lax.stop_gradient(logs)), search.totals.count + search.free)
+    # Kept out of the division, −inf cannot spoil the derivatives of the other exponents.
+    lost = jnp.isneginf(logs)
+    exponents = jnp.where(lost, -jnp.inf, jnp.where(neutral | lost, 0, logs) / period)
     states, jacobians = nan_unless(ok, (lin.states, lin.jacobians))
     steps = lin.propagators.only_where(ok)
     lin = dataclasses.replace(lin, propagators=steps, states=states, jacobians=jacobians, ok=ok)
     return PeriodicOrbit(
         period=nan_unless(ok, period),
-        floquet_exponents=nan_unless(ok, exponents),
+        floquet_exponents=nan_unless(ok & resolved, jnp.sort(exponents, descending=True)),
+        resilience=nan_unless(ok & resolved, -jnp.where(neutral, -jnp.inf, exponents).max()),
+        conserved=search.totals.count,
         linearization=lin,
         ok=ok,
     )
@@ -136,12 +161,16 @@ def periodic_orbit(
 
         x(T) = x(0), solved by Newton's method for x(0) and, in an unforced flow, for T
 
+    If the model conserves weighted totals of its species, the cycle is the one with the totals of
+    `guess`, and it has derivatives by `guess`.
+
     Args:
         model: A `Flow` or `Map`.
         guess: A state near the cycle, (S,). For a forced model, the state at time 0.
-        period: For an unforced flow, a guess such as `recurrence_time` gives; the orbit then
-            starts at a peak of its most variable species. For a forced flow it is the exact period
-            of the forcing, or a multiple; for a map, the whole number of steps.
+        period: For an unforced flow, a guess such as `recurrence_time` gives; the orbit then has
+            the least period, and starts at a peak of its most variable species unless that is a
+            corner. For a forced flow it is the exact period of the forcing, or a multiple; for a
+            map, the whole number of steps. Those two are kept as given.
         samples: The number of intervals into which a flow's cycle is cut.
         solver: A `Solver`, or any adaptive Diffrax solver.
 
@@ -172,5 +201,11 @@ def periodic_orbit(
         raise SolveError(
             "no isolated cycle was found: shooting failed, or it ended at an equilibrium. "
             "Take the guess from the end of a long simulation, and the period from recurrence_time"
+        )
+    exponents = concrete(orbit.floquet_exponents)
+    if exponents is not None and np.isnan(exponents).any():
+        warn(
+            "the Floquet exponents are NaN: the model's fastest and slowest rates are too far "
+            "apart to be resolved over so long a period"
         )
     return orbit

@@ -5,26 +5,25 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
-import optimistix as optx
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .. import _linalg as la
 from .._solve.field import Field
 from .._support import checks
-from .._support.arrays import by_precision, concrete, epsilon, nan_unless, safe_log
+from .._support.arrays import concrete, nan_unless, safe_log
 from .._support.errors import SolveError
 from .._support.failures import solved
-from .._support.implicit import follow_root
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..linearization import Linearization
-from ..models.base import Map, Model, check_model, species_of
+from ..models.base import Model, check_model, species_of
+from .boundary import boundary_jacobian
+from .conservation import find_totals, neutral_ones
+from .roots import find_root, follow
+from .sizes import sizes_with_zeros_filled
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOST_NEWTON_STEPS = 100
 
 
 class Equilibrium(Result):
@@ -32,12 +31,14 @@ class Equilibrium(Result):
 
     Attributes:
         state: The state, (S,).
-        jacobian: ∂f/∂x there, (S, S).
-        eigenvalues: Its eigenvalues, the dominant one first.
-        resilience: The long-term rate of return: −max Re λ, or −log max|λ| for a map. It is
-            negative if the equilibrium is unstable.
+        jacobian: ∂f/∂x there, (S, S); for a missing species, as it comes in from above zero.
+        eigenvalues: Its eigenvalues, the dominant one first. Those of conserved totals come last,
+            and are exactly 0, or 1 for a map.
+        resilience: The long-term rate of return: −max Re λ, or −log max|λ| for a map, leaving out
+            conserved totals. It is negative if the equilibrium is unstable.
         reactivity: The greatest initial growth rate of a pulse (Neubert and Caswell 1997): the
             largest eigenvalue of (J + Jᵀ)/2, or log σ₁(J) for a map.
+        conserved: The number of conserved totals.
         ok: False if the search failed under `jit` or `vmap`; the rest is then NaN.
     """
 
@@ -46,13 +47,14 @@ class Equilibrium(Result):
     eigenvalues: Complex[Array, " S"]
     resilience: Float[Array, ""]
     reactivity: Float[Array, ""]
+    conserved: Int[Array, ""]
     ok: Bool[Array, ""]
     species: tuple[str, ...] = eqx.field(static=True)
     time: Literal["continuous", "discrete"] = eqx.field(static=True, repr=False)
 
     @property
     def stable(self) -> Bool[Array, ""]:
-        """Whether small perturbations die out."""
+        """Whether small perturbations that keep any conserved totals die out."""
         return self.resilience > 0
 
     @property
@@ -84,65 +86,65 @@ class LocalStability(NamedTuple):
     reactivity: Float[Array, ""]
 
 
-def _residual(field: Field, discrete: bool, x: Array) -> Array:
-    value = field(jnp.zeros(()), x)
-    return value - x if discrete else value
+class _Found(NamedTuple):
+    state: Float[Array, " S"]
+    jacobian: Float[Array, "S S"]
+    stability: LocalStability
+    conserved: Int[Array, ""]
+    # The species by which a rate has an infinite slope.
+    steep: Bool[Array, " S"]
+    ok: Bool[Array, ""]
 
 
-def find_equilibrium(field: Field, guess: Array, discrete: bool) -> tuple[Array, Array]:
-    """The equilibrium that Newton's method reaches, with implicit derivatives, and success."""
-    fixed, guess = jax.lax.stop_gradient((field, guess))
-    largest = jnp.abs(guess).max()
-    unit = jnp.where(guess != 0, jnp.abs(guess), jnp.where(largest > 0, largest, 1))
-    tolerance = by_precision(1e-9, 1e-4)
-
-    # In z = x/unit, one tolerance suits species of any size.
-    def scaled(z: Array, _: None) -> Array:
-        return _residual(fixed, discrete, z * unit) / unit
-
-    newton = optx.Newton(tolerance, tolerance, linear_solver=lineax.LU())
-    z = optx.root_find(
-        scaled, newton, guess / unit, max_steps=_MOST_NEWTON_STEPS, throw=False
-    ).value
-    z = jax.lax.stop_gradient(z)
-    inverse, _, singular = la.invert(jax.jacfwd(scaled)(z, None))
-    correction = inverse @ scaled(z, None)
-    # The size of one more step judges convergence the same way in any unit of time.
-    ok = ~singular & (jnp.abs(correction) <= tolerance * (1 + jnp.abs(z))).all()
-    z = z - correction
-    # Newton's method leaves an absent species at a tiny value of either sign.
-    absent = jnp.abs(z) < 10 * epsilon() ** 1.5
-    root = jnp.where(ok, jnp.where(absent, 0, z) * unit, guess)
-    inverse = jnp.where(ok, inverse * unit[:, None] / unit, 0)
-    return follow_root(root, inverse, _residual(field, discrete, root)), ok
-
-
-def local_stability(jacobian: Array, discrete: bool) -> LocalStability:
+def local_stability(jacobian: Array, discrete: bool, conserved: Array) -> LocalStability:
     eigenvalues = jnp.linalg.eigvals(jacobian)
+    neutral = neutral_ones(jnp.abs(jax.lax.stop_gradient(eigenvalues) - discrete), conserved)
     rates = safe_log(jnp.abs(eigenvalues)) if discrete else eigenvalues.real
+    order = jnp.lexsort((-rates, neutral))
     if discrete:
         reactivity = safe_log(la.top_eigenvalue(jacobian.T @ jacobian)) / 2
     else:
         reactivity = la.top_eigenvalue((jacobian + jacobian.T) / 2)
     return LocalStability(
-        eigenvalues=eigenvalues[jnp.argsort(-rates)], resilience=-rates.max(), reactivity=reactivity
+        eigenvalues=jnp.where(neutral, float(discrete), eigenvalues)[order],
+        resilience=-jnp.where(neutral, -jnp.inf, rates).max(),
+        reactivity=reactivity,
     )
 
 
 @eqx.filter_jit
-def _equilibrium(field: Field, guess: Array) -> tuple[Array, Array, LocalStability, Array]:
-    """The state, the Jacobian, its stability, and success."""
-    discrete = field.discrete
+def _equilibrium(field: Field, guess: Array) -> _Found:
     if field.depends_on_time():
         raise ValueError(
             "the model changes with time, so it has no equilibrium; see periodic_orbit"
         )
-    state, ok = find_equilibrium(field, guess, discrete)
-    ok = solved(ok)
+    fixed, start = jax.lax.stop_gradient((field, guess))
+    unit = sizes_with_zeros_filled(fixed, start, jnp.abs(start))
+    totals = find_totals(fixed, jnp.where(start < 0, -unit, unit), 0.0)
+    root = find_root(fixed, start, unit, totals, start)
+    state = follow(field, root, totals, guess)
+    jacobian, steep = boundary_jacobian(field, state)
+    # Where nothing moves at all, no equilibrium is isolated.
+    ok = solved(root.ok & ~steep.any() & (totals.count < len(guess)))
     # After a failure, distinct eigenvalues keep the derivatives finite.
-    stand_in = jnp.diag(jnp.arange(1.0, len(guess) + 1))
-    jacobian = jnp.where(ok, field.with_jacobian(jnp.zeros(()), state)[1], stand_in)
-    return *nan_unless(ok, (state, jacobian, local_stability(jacobian, discrete))), ok
+    jacobian = jnp.where(ok, jacobian, jnp.diag(jnp.arange(1.0, len(guess) + 1)))
+    stability = local_stability(jacobian, field.discrete, totals.count)
+    return _Found(*nan_unless(ok, (state, jacobian, stability)), totals.count, steep & root.ok, ok)
+
+
+def _raise_if_failed(found: _Found, species: tuple[str, ...]) -> None:
+    if concrete(found.ok) is None or found.ok:
+        return
+    if steep := [name for name, flag in zip(species, found.steep, strict=True) if flag]:
+        raise SolveError(
+            f"the equilibrium near this guess has no eigenvalues: there the rates have an infinite "
+            f"slope by {', '.join(steep)}, as a power below 1 has at zero. Such a species dies out "
+            "or invades in finite time. Use (x + c)**h - c**h with a small c in place of x**h"
+        )
+    raise SolveError(
+        "no isolated equilibrium was found from this guess: Newton's method did not converge, "
+        "or the Jacobian is singular there. Try a closer guess, such as a simulation's mean"
+    )
 
 
 def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
@@ -153,6 +155,9 @@ def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
     For a map, f(x) − x takes the place of f. A poor guess may lead to another equilibrium, such as
     one with a species missing, so look at `.state`. Reactivity is that of Neubert and Caswell
     (1997).
+
+    If the model conserves weighted totals of its species, the equilibrium is the one with the
+    totals of `guess`, and it has derivatives by `guess`.
 
     Args:
         model: A `Flow` or `Map` that does not change with time.
@@ -173,19 +178,17 @@ def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
     check_model(model)
     guess = checks.array(guess, "guess", ["S"])
     species = species_of(model, len(guess))
-    state, jacobian, stability, ok = _equilibrium(Field.trace(model, guess), guess)
-    if concrete(ok) is not None and not ok:
-        raise SolveError(
-            "no isolated equilibrium was found from this guess: Newton's method did not converge, "
-            "or the Jacobian is singular there. Try a closer guess, such as a simulation's mean"
-        )
+    field = Field.trace(model, guess)
+    found = _equilibrium(field, guess)
+    _raise_if_failed(found, species)
     return Equilibrium(
-        state=state,
-        jacobian=jacobian,
-        eigenvalues=stability.eigenvalues,
-        resilience=stability.resilience,
-        reactivity=stability.reactivity,
-        ok=ok,
+        state=found.state,
+        jacobian=found.jacobian,
+        eigenvalues=found.stability.eigenvalues,
+        resilience=found.stability.resilience,
+        reactivity=found.stability.reactivity,
+        conserved=found.conserved,
+        ok=found.ok,
         species=species,
-        time="discrete" if isinstance(model, Map) else "continuous",
+        time="discrete" if field.discrete else "continuous",
     )

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
@@ -16,13 +16,16 @@ from .._support import checks
 from .._support.arrays import cast_float, concrete, epsilon, floats_to_arrays, is_traced, nan_unless
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
+from .._support.implicit import undefined_slope_if
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..dynamics.tangent import separate_windows
 from ..dynamics.trajectory import whole_steps
 from ..linearization import Linearization
 from ..models.base import Model, check_model, species_of
-from .settling import LONGEST_MAP_CYCLE, settle
+from .doubts import REASONS, Doubt
+from .settling import settle
+from .survey import LONGEST_MAP_CYCLE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,10 +39,9 @@ class Attractor(SeriesResult):
     Attributes:
         states: The states, (N, S).
         weights: The share of time that each stands for, (N,), for averages.
-        at_equilibrium: Whether the attractor is a stable equilibrium.
-        on_cycle: Whether it is a stable cycle. If it is neither, it is chaotic, quasiperiodic or
-            not yet reached; statistics then describe a finite run, and their gradients are NaN.
-        period: The cycle's period; otherwise NaN.
+        at_equilibrium: Whether the run converges to a stable equilibrium.
+        on_cycle: Whether it converges to a stable cycle. If neither is known, it is `undecided`.
+        period: The cycle's least period; otherwise NaN.
         ok: False if the run failed under `jit` or `vmap`; `states` is then NaN.
     """
 
@@ -53,6 +55,32 @@ class Attractor(SeriesResult):
     solver: Solver = eqx.field(repr=False)
     # The model's value at each state, by which `measure` knows that it is still the same model.
     motion: Float[Array, "N S"] = eqx.field(repr=False)
+    doubt: Int[Array, ""] = eqx.field(repr=False)
+
+    @property
+    def undecided(self) -> Bool[Array, ""]:
+        """Whether the run is not known to converge to an equilibrium or a cycle; see `reason`.
+
+        Statistics then describe a finite run, and their gradients are NaN.
+        """
+        return ~(self.at_equilibrium | self.on_cycle)
+
+    @property
+    def reason(self) -> "str | np.ndarray | None":
+        """Why it is undecided, or None if it is not. For a batch, an array of those."""
+        codes = concrete(self.doubt)
+        if codes is None:
+            raise ValueError("reason is text, so read it outside jit and vmap; use .undecided here")
+        return np.array([REASONS[doubt] for doubt in Doubt], object)[codes]
+
+    def _shown(self) -> list[str]:
+        return [*super()._shown(), "undecided"]
+
+    def __repr__(self) -> str:
+        summary, codes = super().__repr__(), concrete(self.doubt)
+        if codes is None or codes.ndim or not codes:
+            return summary
+        return f"{summary[:-1]}, reason={self.reason!r})"
 
     def measure(self, metric: Callable[..., Measured], tau: ArrayLike) -> Measured:
         """Apply a metric to a pulse at each of the states, over the exact horizon `tau`.
@@ -108,20 +136,8 @@ class _Samples(NamedTuple):
     at_equilibrium: Array
     on_cycle: Array
     period: Array
+    doubt: Array
     ok: Array
-
-
-@jax.custom_jvp
-def _no_gradient_if(irregular: Array, states: Array) -> Array:
-    return states
-
-
-@_no_gradient_if.defjvp
-def _no_gradient_if_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (irregular, states), (_, change) = primals, tangents
-    return states, change * jnp.where(irregular, jnp.nan, 1)
 
 
 @eqx.filter_jit
@@ -158,7 +174,7 @@ def _find(
         repeats = jnp.ceil((samples - ts) / turn)
         run, weights = orbit[ts.astype(int)], 1 / turn / repeats
     ok = solved(found.ok & (found.at_equilibrium | status.ok))
-    states = _no_gradient_if(irregular, jnp.where(found.at_equilibrium, found.start, run))
+    states = undefined_slope_if(irregular, jnp.where(found.at_equilibrium, found.start, run))
     period = nan_unless(found.on_cycle, found.span)
     motion = jax.vmap(jax.lax.stop_gradient(field))(*jax.lax.stop_gradient((ts, states)))
     return _Samples(
@@ -169,6 +185,7 @@ def _find(
         at_equilibrium=found.at_equilibrium,
         on_cycle=found.on_cycle,
         period=period,
+        doubt=jnp.where(ok, found.doubt, Doubt.FAILED.value),
         ok=ok,
     )
 
@@ -189,10 +206,14 @@ def attractor(
 
         ⟨g⟩ ≈ Σₙ weights[n] · g(states[n])
 
+    One is reported only if the run converges to it; otherwise the result is `undecided`, and gives
+    a `reason`. The run keeps the conserved totals of `x0`, and a species that is absent stays so.
+
     Args:
         model: A `Flow` or `Map`.
         x0: The starting state, (S,).
-        transient: How long to run first. Allow at least ten turns of any cycle.
+        transient: How long to run first. Allow at least ten turns of any cycle. A run that is still
+            changing is continued, to at most 32 times this length.
         samples: The number of states on the attractor. A maximum over them falls short of the true
             one by an amount that shrinks as 1/samples².
         forcing_period: The period of a periodically forced flow.
@@ -233,6 +254,7 @@ def attractor(
         model=model,
         solver=solver,
         motion=found.motion,
+        doubt=found.doubt,
         labels=Labels(found.ts, species),
     )
     if concrete(result.ok) is not None:
@@ -241,9 +263,9 @@ def attractor(
                 "the model blew up or returned NaN before it settled; if it is stiff, pass a "
                 "solver="
             )
-        if is_traced(result.states) and not (result.at_equilibrium or result.on_cycle):
+        if is_traced(result.states) and result.undecided:
             warn(
-                "the attractor is chaotic, or the transient too short to reach it. Gradients "
-                "through a chaotic run grow without bound and mean nothing, so they are NaN"
+                f"the attractor is undecided: {result.reason}. Gradients through a chaotic or "
+                "unsettled run say nothing about an attractor, so they are NaN"
             )
     return result

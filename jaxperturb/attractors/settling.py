@@ -1,138 +1,230 @@
-"""Finding out what a trajectory settles on, and pinning that down exactly."""
+"""Running a model on until it is known what it settles on, and pinning that down exactly."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._solve.field import Field
 from .._solve.solver import Solver
-from .._solve.states import flow_states, map_states
 from .._support.arrays import by_precision, cast_float
-from .equilibria import find_equilibrium, local_stability
-from .shooting import ranges, shoot, variation
+from . import capture, roots, shooting, survey
+from .conservation import find_totals
+from .doubts import Doubt, Signs, diagnose, repeats_with
+from .roots import Root
+from .shooting import Search, Shot
+from .sizes import least_variation, ranges, sizes_with_zeros_filled, variation
+from .survey import LONGEST_FORCED_CYCLE, LONGEST_MAP_CYCLE, Stretch
+from .turns import choose, pin_down, stack
 
-_SURVEY_SAMPLES = 512
-LONGEST_MAP_CYCLE = 64
-# In periods of the forcing.
-_LONGEST_FORCED_CYCLE = 8
-# A return is as good as the closest if its distance is within this factor, plus this share of the
-# species' ranges.
-_CLOSE_FACTOR, _CLOSE_SLACK = 2, 0.02
-# For a map or a forced flow, whose returns fall on samples, the slack is this many times smaller.
-_WHOLE_STRICTNESS = 50
-# No cycle is sought if the survey's distance from a stable equilibrium shrinks by this factor.
-_CLEARLY_CLOSING = 0.5
+# The run's length doubles with each long stretch after the first, so to 32 transients at most.
+_MOST_LONG_STRETCHES, _MOST_STRETCHES = 6, 20
+# A close look spans this many oscillations, in turn: many for a long cycle, few for fine detail.
+_TURNS_IN_VIEW = (18, 8)
+# A species is fading if it falls by this factor within a stretch, or to this share of its peak.
+_FADING, _FADED = 0.5, 1e-8
+# No cycle is sought if every species' distance from a stable equilibrium shrinks by this factor.
+_CLEARLY_CLOSING = 0.8
+# The run is still changing if a species' extremes move by this share of its range.
+_SHIFT = 0.1
+# An orbit with a multiplier below −1 and a return this close has a double nearby.
+_NEAR_RETURN = 0.05
 
 
 class Settled(NamedTuple):
-    """`start` lies on the attractor. It has implicit derivatives unless that is irregular."""
+    """`start` lies on the attractor. It has implicit derivatives unless there is a doubt."""
 
     start: Float[Array, " S"]
     span: Float[Array, ""]
     at_equilibrium: Bool[Array, ""]
     on_cycle: Bool[Array, ""]
+    doubt: Int[Array, ""]
     ok: Bool[Array, ""]
 
 
-class _Survey(NamedTuple):
-    """States after the transient, and the cycle that they suggest. `period` is NaN if none."""
+class _Problem(NamedTuple):
+    field: Field
+    x0: Array
+    transient: Array
+    forcing: Array | None
+    iterations: int | None
+    solver: Solver
 
-    states: Float[Array, "N S"]
-    span: Float[Array, ""]
-    ok: Bool[Array, ""]
-    guess: Float[Array, " S"]
+
+class _Run(NamedTuple):
+    """How far the run has come, and what to do next."""
+
+    x: Float[Array, " S"]
+    # Each species' largest size so far, and its extremes late in the last long stretch.
+    peak: Float[Array, " S"]
+    extremes: Float[Array, "2 S"]
+    fading: Bool[Array, " S"]
+    changing: Bool[Array, ""]
+    long_stretches: Int[Array, ""]
+    stretches: Int[Array, ""]
+    # The span of a close look, if one comes next, and a period to try in it; otherwise NaN.
+    close_look: Float[Array, ""]
     period: Float[Array, ""]
-    # For an unforced flow, the species to take the phase from.
-    peak: Array | None = None
+    done: Bool[Array, ""]
 
 
-def _first_close(distances: Array) -> Array:
-    """The earliest return that is about as close as any; ties go to the shortest period."""
-    return jnp.argmax(distances <= _CLOSE_FACTOR * distances.min() + _CLOSE_SLACK)
+class _Findings(NamedTuple):
+    root: Root
+    search: Search
+    shot: Shot
+    at_equilibrium: Bool[Array, ""]
+    on_cycle: Bool[Array, ""]
+    doubt: Int[Array, ""]
+    ok: Bool[Array, ""]
 
 
-def _free_period(states: Array, step: Array) -> tuple[Array, Array, Array]:
-    """The species to take the phase from, a state at its peak, and the time to the next return."""
-    backwards, unit, peak = states[::-1], ranges(states), jnp.argmax(variation(states))
-
-    # The Poincaré section: that species rising through the middle of its recent range.
-    recent = backwards[: len(states) // 2, peak]
-    height = backwards[:, peak] - (recent.max() + recent.min()) / 2
-    crossing = (height[:-1] >= 0) & (height[1:] < 0)
-    # By linear interpolation, it is crossed a share hₖ/(hₖ − hₖ₊₁) of the way to the next sample.
-    share = height[:-1] / jnp.where(crossing, height[:-1] - height[1:], 1)
-    points = backwards[:-1] + share[:, None] * (backwards[1:] - backwards[:-1])
-
-    # A cycle may cross more than once, so a turn ends only at a crossing near the last one.
-    index, last = jnp.arange(len(crossing)), jnp.argmax(crossing)
-    distances = jnp.abs((points - points[last]) / unit).max(1)
-    earlier = _first_close(jnp.where(crossing & (index > last), distances, jnp.inf))
-    period = (cast_float(earlier - last) + share[earlier] - share[last]) * step
-
-    in_turn = (index >= last) & (index <= earlier)
-    highest = jnp.argmax(jnp.where(in_turn, height[:-1], -jnp.inf))
-    return peak, backwards[highest], jnp.where(crossing.sum() > 1, period, jnp.nan)
+def _next_stretch(problem: _Problem, run: _Run) -> Stretch:
+    field, _, transient, forcing, iterations, solver = problem
+    repeats = 2 ** jnp.maximum(run.long_stretches - 1, 0)
+    if iterations is not None:
+        return survey.map_stretch(field, run.x, iterations, jnp.where(run.done, 0, repeats))
+    # Under vmap, members that have finished still come here; a span of zero makes that cheap.
+    span = jnp.where(run.done, 0, transient * cast_float(repeats))
+    if forcing is not None:
+        return survey.forced_stretch(field, run.x, span, forcing, solver)
+    span = jnp.where(jnp.isnan(run.close_look) | run.done, span, run.close_look)
+    return survey.free_stretch(field, run.x, span, solver)
 
 
-def _whole_period(states: Array, longest: int) -> Array:
-    """How many samples back the last state recurs."""
-    earlier = states[-2::-1][:longest]
-    distances = jnp.abs((earlier - states[-1]) / ranges(states)).max(1)
-    return cast_float(1 + _first_close(_WHOLE_STRICTNESS * distances))
+def _take_stock(run: _Run, stretch: Stretch, recent: Array) -> _Run:
+    """Move to the stretch's end. Only a long stretch can show trends."""
+    sizes, quarter = jnp.abs(stretch.states), len(stretch.ts) // 4
+    peak = jnp.maximum(run.peak, sizes.max(0))
+    extremes = jnp.stack([recent.min(0), recent.max(0)])
+    last = sizes[-quarter:].max(0)
+    fading = (last < _FADING * sizes[quarter : 2 * quarter].max(0)) | (last < _FADED * peak)
+    shift = jnp.abs(extremes - run.extremes).max(0)
+    shifted = shift > _SHIFT * (extremes[1] - extremes[0]) + least_variation() * last
+    changing = (shifted & ((last > _FADED * peak) | (extremes[1] > 2 * run.extremes[1]))).any()
+    moved = run._replace(x=stretch.states[-1], peak=peak, stretches=run.stretches + 1)
+    trends = moved._replace(
+        extremes=extremes,
+        fading=fading,
+        changing=changing | (run.long_stretches == 0),
+        long_stretches=run.long_stretches + 1,
+    )
+    return choose(jnp.isnan(run.close_look), trends, moved)
 
 
-def _survey_map(field: Field, x0: Array, transient: int) -> _Survey:
-    span = 2 * LONGEST_MAP_CYCLE
-    orbit, status = map_states(field, x0, jnp.zeros(()), transient + span)
-    states = orbit[transient:]
-    period = _whole_period(states, LONGEST_MAP_CYCLE)
-    return _Survey(
-        states=states, span=jnp.array(float(span)), ok=status.ok, guess=states[-1], period=period
+def _closing_in(late: Array, state: Array, peak: Array) -> Array:
+    distances, half = jnp.abs(late - state), len(late) // 2
+    early, last = distances[:half].max(0), distances[half:].max(0)
+    there = last <= least_variation() * jnp.abs(state) + _FADED * peak
+    return (there | (last < _CLEARLY_CLOSING * early)).all()
+
+
+def _examine(problem: _Problem, before: _Run) -> tuple[_Run, _Findings]:
+    """Run one more stretch, and see whether an equilibrium or a cycle has captured the run."""
+    field, x0, _, forcing, iterations, solver = problem
+    free, stretch = forcing is None and iterations is None, _next_stretch(problem, before)
+    live, late = stretch.ok & ~before.done, stretch.late
+    recent = late if forcing is None else stretch.states[-1 - LONGEST_FORCED_CYCLE :]
+    run = _take_stock(before, stretch, recent)
+    present, size = run.peak > 0, sizes_with_zeros_filled(field, run.x, run.peak)
+    centre = jnp.where(run.x < 0, -size, size)
+    visited = jnp.concatenate([x0[None], stretch.states])
+    totals = find_totals(field, centre, 0.0 if forcing is None else forcing, visited)
+    level = jnp.where(present, jnp.maximum(jnp.abs(late).max(0), _FADED * size), size)
+
+    end = late[-len(late) // 4 :]
+    root = roots.find_root(field, end.mean(0), level, totals, x0)
+    stable, captured = capture.at_rest(field, root.state, end, run.peak, totals)
+    may_rest = live & root.ok & (forcing is None)
+    at_equilibrium = may_rest & captured
+    closing = may_rest & stable & _closing_in(late, root.state, run.peak)
+
+    cadence = 1.0 if forcing is None else forcing
+    if free:
+        unit = jnp.where(run.fading | ~present, level, ranges(late))
+        first = jnp.where(jnp.isnan(before.close_look), len(stretch.ts) // 2, 0)
+        guess, miss, turn, resolved = survey.free_period(field, stretch, first, run.fading)
+    else:
+        unit, longest = level, LONGEST_MAP_CYCLE if forcing is None else LONGEST_FORCED_CYCLE
+        guess, miss, turn, resolved = survey.whole_period(recent, unit, longest, cadence)
+    search = Search.near(
+        field,
+        centre,
+        solver=solver,
+        iterations=None if iterations is None else LONGEST_MAP_CYCLE,
+        free=free,
+        unit=unit,
+        totals=totals,
+        anchor=x0,
+        fading=run.fading,
+    )
+    periodic = jnp.array(True) if forcing is None else repeats_with(field, stretch, forcing)
+    wanted = live & periodic & ~at_equilibrium & ~closing
+    period = jnp.where(jnp.isnan(before.period), guess.period, before.period)
+    guess = guess._replace(period=jnp.where(wanted & resolved, period, jnp.nan))
+    found = pin_down(search, stack(guess, guess._replace(period=jnp.nan * period)), cadence)
+    cycle, doubling = capture.on_cycle(search, found.first, guess.start, present)
+    # A map's cycle of one step is an equilibrium, and is left to the test for those.
+    on_cycle = cycle.captured & found.final.converged
+    on_cycle &= (found.final.period > 1.5) | (iterations is None)
+
+    doubling &= free & (miss < _NEAR_RETURN) & jnp.isnan(before.period)
+    look = wanted & jnp.isfinite(turn) & (~resolved | doubling)
+    view = turn * jnp.array(_TURNS_IN_VIEW)[(run.long_stretches - 1) % len(_TURNS_IN_VIEW)]
+    promising = run.changing | closing | cycle.stable
+    go_on = look | (promising & (run.long_stretches < _MOST_LONG_STRETCHES))
+    go_on &= live & periodic & ~at_equilibrium & ~on_cycle & (run.stretches < _MOST_STRETCHES)
+    run = run._replace(
+        close_look=jnp.where(look, view, jnp.nan),
+        period=jnp.where(look & doubling, 2 * found.first.period, jnp.nan),
+        done=~go_on,
+    )
+    signs = Signs(
+        periodic=periodic,
+        underflowed=(present & (jnp.abs(run.x) < by_precision(1e-250, 1e-25))).any(),
+        resting=(run.fading | (variation(recent) <= least_variation())).all() & ~run.changing,
+        approaching=closing | cycle.stable | (free & jnp.isnan(turn)),
+        changing=run.changing,
+        miss=miss,
+    )
+    return run, _Findings(
+        root=root,
+        search=search,
+        shot=found.final._replace(converged=on_cycle),
+        at_equilibrium=at_equilibrium,
+        on_cycle=on_cycle,
+        doubt=jnp.where(at_equilibrium | on_cycle, Doubt.NONE.value, diagnose(signs)),
+        ok=stretch.ok,
     )
 
 
-def _survey_flow(
-    field: Field, x0: Array, transient: Array, forcing: Array | None, solver: Solver
-) -> _Survey:
-    if forcing is None:
-        samples, span = _SURVEY_SAMPLES, transient / 2
-    else:
-        # One sample per period of the forcing, over two turns of the longest cycle.
-        samples = 2 * _LONGEST_FORCED_CYCLE
-        span = samples * jax.lax.stop_gradient(forcing)
-    ts = jnp.append(0, transient + span * np.linspace(0, 1, samples + 1))
-    # Newton's method refines what the survey finds, so a loose tolerance will do.
-    rough = dataclasses.replace(solver, rtol=solver.rtol or by_precision(1e-7, 1e-5))
-    states, status = flow_states(field, x0, ts, rough)
-    states = states[1:]
-    if forcing is None:
-        peak, guess, period = _free_period(states, span / samples)
-    else:
-        peak, guess, period = (
-            None,
-            states[-1],
-            forcing * _whole_period(states, _LONGEST_FORCED_CYCLE),
-        )
-    return _Survey(states=states, span=span, ok=status.ok, guess=guess, period=period, peak=peak)
+def _run_on(problem: _Problem) -> tuple[_Run, _Findings]:
+    x0, no, nan = problem.x0, jnp.array(False), jnp.array(jnp.nan, problem.x0.dtype)
+    start = _Run(
+        x=x0,
+        peak=jnp.abs(x0),
+        extremes=jnp.stack([x0, x0]),
+        fading=jnp.zeros(len(x0), bool),
+        changing=no,
+        long_stretches=jnp.zeros((), int),
+        stretches=jnp.zeros((), int),
+        close_look=nan,
+        period=nan,
+        done=no,
+    )
+    # Under `jit`, the trace that gives the shapes is the one that the loop then uses.
+    examine = jax.jit(lambda run: _examine(problem, run))
+    shapes = jax.eval_shape(examine, start)[1]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
+    def go_on(state: tuple[_Run, _Findings]) -> tuple[_Run, _Findings]:
+        (run, findings), (_, earlier) = examine(state[0]), state
+        # The user's own transient went well, so a failure beyond it only leaves the matter open.
+        failed_later = earlier.ok & ~findings.ok
+        kept = state[0]._replace(done=run.done), earlier._replace(doubt=Doubt.FAILS_LATER.value)
+        return choose(failed_later, kept, (run, findings))
 
-def _equilibrium_near(field: Field, states: Array, discrete: bool) -> tuple[Array, Array]:
-    """A stable equilibrium, and the factor by which the states closed in on it (inf if none)."""
-    half = len(states) // 2
-    state, found = find_equilibrium(field, states[half:].mean(0), discrete)
-    fixed, x = jax.lax.stop_gradient((field, state))
-    jacobian = jnp.nan_to_num(fixed.with_jacobian(jnp.zeros(()), x)[1])
-    stable = found & (local_stability(jacobian, discrete).resilience > 0)
-    distance = jnp.linalg.norm(states - x, axis=1)
-    early, late = distance[:half].max(), distance[half:].max()
-    # Once the states are there, the ratio of the distances is only noise.
-    arrived = late <= by_precision(1e-4, 1e-3) * jnp.abs(states).max()
-    closing = jnp.where(arrived, 0, late / early)
-    return state, jnp.where(stable, closing, jnp.inf)
+    return jax.lax.while_loop(lambda state: ~state[0].done, go_on, (start, nothing))
 
 
 def settle(
@@ -144,46 +236,22 @@ def settle(
     solver: Solver,
 ) -> Settled:
     """`iterations` is the transient of a map. A forced transient is a whole number of periods."""
-    fixed, x0, transient = jax.lax.stop_gradient((field, x0, transient))
-    discrete = iterations is not None
-    if iterations is None:
-        survey = _survey_flow(fixed, x0, transient, forcing, solver)
-    else:
-        survey = _survey_map(fixed, x0, iterations)
-
+    fixed = jax.lax.stop_gradient((field, x0, transient, forcing))
+    run, found = _run_on(_Problem(*fixed, iterations, solver))
+    period, window = found.shot.period, jax.lax.stop_gradient(transient) / 2
+    if forcing is not None:
+        period = forcing * jnp.round(period / jax.lax.stop_gradient(forcing))
+        window = LONGEST_FORCED_CYCLE * jax.lax.stop_gradient(forcing)
+    start, period = shooting.follow(field, found.search, found.shot, period, x0)
+    start = jnp.where(found.on_cycle, start, run.x)
     if forcing is None:
-        equilibrium, closing = _equilibrium_near(field, survey.states, discrete)
-    else:
-        equilibrium, closing = x0, jnp.array(jnp.inf)
-
-    wanted = survey.ok & (closing > _CLEARLY_CLOSING) & jnp.isfinite(survey.period)
-    unit = ranges(survey.states)
-    if survey.peak is None:
-        # Sampled once a period, a cycle may show no range at all.
-        unit += jnp.abs(survey.states).max(0)
-    cycle = shoot(
-        field,
-        survey.guess,
-        jnp.where(wanted, survey.period, 1),
-        unit,
-        peak=survey.peak,
-        iterations=LONGEST_MAP_CYCLE if discrete else None,
-        solver=solver,
-        wanted=wanted,
-    )
-    # An unforced flow has a multiplier of exactly 1, along the cycle, so allow for its error.
-    stable = cycle.multiplier <= 1 + by_precision(1e-4, 1e-2)
-    on_cycle = cycle.converged & stable
-    if forcing is None:
-        on_cycle &= cycle.period > 1 if discrete else cycle.moving
-    at_equilibrium = survey.ok & ~on_cycle & (closing < 1)
-
-    start = jnp.where(on_cycle, cycle.start, survey.states[-1])
-    span = jnp.where(on_cycle, cycle.period, survey.span)
+        rest = roots.follow(field, found.root, found.search.totals, x0)
+        start = jnp.where(found.at_equilibrium, rest, start)
     return Settled(
-        start=jnp.where(at_equilibrium, equilibrium, start),
-        span=jnp.where(at_equilibrium, 0, span),
-        at_equilibrium=at_equilibrium,
-        on_cycle=on_cycle,
-        ok=survey.ok,
+        start=start,
+        span=jnp.where(found.at_equilibrium, 0, jnp.where(found.on_cycle, period, window)),
+        at_equilibrium=found.at_equilibrium,
+        on_cycle=found.on_cycle,
+        doubt=jnp.where(found.ok, found.doubt, Doubt.FAILED.value),
+        ok=found.ok,
     )
