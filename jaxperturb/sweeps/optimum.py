@@ -11,15 +11,21 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import as_float, by_precision, concrete, nan_unless
+from .._support.arrays import as_float, by_precision, concrete, is_traced, nan_unless
 from .._support.descent import bounded, descend, unbounded
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
+from .._support.implicit import undefined_slope_if
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The sign change is looked at from these distances on each side, in units of its tolerance.
+_DISTANCES = np.array([4, 128, 4096])
+# Towards a pole, even a logarithmic one, the size grows by more than this at each of them.
+_POLE_GROWTH = 1.05
 
 
 class Optimum(Result):
@@ -133,12 +139,21 @@ def minimize(
     )
 
 
+def _is_pole(sides: Float[Array, "2 3"], ends: Float[Array, " 2"]) -> Bool[Array, ""]:
+    """Towards a root a function shrinks, and towards a jump it levels off."""
+    sizes = jnp.abs(sides)
+    growing = (sizes[:, :-1] > _POLE_GROWTH * sizes[:, 1:]).all(1)
+    # Noise around a root may also grow, but it stays small.
+    return (growing & (sizes[:, 0] > jnp.abs(ends).min())).any()
+
+
 def find_threshold(fn: Callable[[Array], ArrayLike], low: ArrayLike, high: ArrayLike) -> Threshold:
     """Find where `fn` changes sign between `low` and `high`, by bisection.
 
         fn(x) = 0, and dx/dp = −(∂fn/∂p)/(∂fn/∂x) for anything else p that `fn` depends on
 
-    For a Hopf point, let `fn` return an equilibrium's resilience.
+    For a Hopf point, let `fn` return an equilibrium's resilience. A jump across zero counts as a
+    threshold, though the formula does not hold there and the derivative is NaN. A pole does not.
 
     Args:
         fn: A JAX function of one number that returns one number.
@@ -146,7 +161,8 @@ def find_threshold(fn: Callable[[Array], ArrayLike], low: ArrayLike, high: Array
         high: The upper end, where `fn` has the other sign.
 
     Raises:
-        SolveError: If there is no sign change in a plain call. Under `jit` or `vmap`, see `.ok`.
+        SolveError: If there is no sign change, or it is at a pole, in a plain call. Under `jit` or
+            `vmap`, see `.ok`.
 
     Examples:
         The carrying capacity at which the Rosenzweig-MacArthur model begins to cycle:
@@ -181,9 +197,25 @@ def find_threshold(fn: Callable[[Array], ArrayLike], low: ArrayLike, high: Array
         max_steps=int(-np.log2(tolerance)) + 2,
         throw=False,
     )
-    # Bisection also closes in on the edge of a region of NaN, so look at both sides.
-    around = jnp.clip(jax.lax.stop_gradient(search.value) + jnp.array([-4, 4]) * tolerance, 0, 1)
-    ok = bracketed & jnp.isfinite(rising(around[0], None) + rising(around[1], None))
+    # Bisection also closes in on a pole, or on the edge of a region of NaN, so look at both sides.
+    share = jax.lax.stop_gradient(search.value)
+    around = low + jnp.clip(share + np.outer([-1, 1], _DISTANCES) * tolerance, 0, 1) * (high - low)
+    # In a plain call, the function has been compiled already.
+    points = jax.lax.stop_gradient(around).ravel()
+    sides = (
+        jax.lax.map(function, points) if is_traced(points) else jnp.stack([*map(function, points)])
+    )
+    sides = jax.lax.stop_gradient(sides).reshape(2, -1)
+    pole, finite = _is_pole(sides, jnp.stack(ends)), jnp.isfinite(sides[:, 0]).all()
+    ok = bracketed & finite & ~pole
     if concrete(ok) is not None and not ok:
-        raise SolveError("fn returned NaN between low and high; narrow the range")
-    return Threshold(value=nan_unless(solved(ok), low + search.value * (high - low)), ok=ok)
+        if not pole:
+            raise SolveError("fn is NaN or infinite between low and high; narrow the range")
+        raise SolveError(
+            f"fn changes sign at a pole near {float(around[0, 0]):.6g}, where it is unbounded and "
+            "not zero. Search on one side of it, or multiply fn by the denominator that vanishes"
+        )
+    gaps = jnp.abs(sides[1] - sides[0])
+    jump = (gaps[0] > 0.9 * gaps[-1]) & (gaps[0] > by_precision(1e-6, 1e-3) * jnp.abs(rise))
+    value = undefined_slope_if(ok & jump, low + search.value * (high - low))
+    return Threshold(value=nan_unless(solved(ok), value), ok=ok)
