@@ -7,12 +7,12 @@ from pathlib import Path
 
 os.environ["JAX_ENABLE_X64"] = "1"
 
-from . import communities, enrichment, growth, lyapunov, pulses, smap, whole_runs
+from . import communities, enrichment, growth, lyapunov, pulses, reading, smap, whole_runs
 from .harness import Job, measure, run_entry
 
 JOBS = {
     job.name: job
-    for module in (growth, pulses, lyapunov, smap, whole_runs, communities, enrichment)
+    for module in (growth, pulses, lyapunov, smap, whole_runs, communities, enrichment, reading)
     for job in module.JOBS
 }
 TABLE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

@@ -11,11 +11,27 @@ from typing import NamedTuple
 import pandas as pd
 
 from ..data.formats import FileFormat
-from ..data.reader import read_series
+from ..data.reader import listed_sheets, read_series
 from ..data.series import TimeSeries
 from ..inference.archive import Record
 
-READING = ("time", "species", "by", "covariates", "long", "absent", "duplicates", "max_gap")
+READING = (
+    "time",
+    "species",
+    "by",
+    "covariates",
+    "long",
+    "absent",
+    "duplicates",
+    "max_gap",
+    "species_in",
+    "names",
+    "samples",
+    "total",
+    "top",
+    "exclude",
+    "where",
+)
 
 Data = str | os.PathLike[str] | pd.DataFrame | TimeSeries
 
@@ -29,6 +45,17 @@ class Source(NamedTuple):
 def _plain(value: object) -> list:
     """Names may come as an array or an index."""
     return value.tolist() if hasattr(value, "tolist") else list(value)  # type: ignore
+
+
+def _described(data: str | os.PathLike[str] | pd.DataFrame) -> Record:
+    if isinstance(data, pd.DataFrame):
+        return {"name": "a DataFrame"}
+    path = Path(data).expanduser()
+    # A sample sheet may be a worksheet of the input.
+    if not path.exists():
+        return {"name": str(data)}
+    with path.open("rb") as file:
+        return {"name": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
 
 
 def load(data: Data, reading: Mapping[str, object], effort: str | None = None) -> Source:
@@ -51,11 +78,7 @@ def load(data: Data, reading: Mapping[str, object], effort: str | None = None) -
     series = read_series(data, **reading)  # type: ignore
     settings = {name: reading.get(name) for name in READING}
     settings |= dataclasses.asdict(reading.get("format") or FileFormat())  # type: ignore
+    settings["samples"] = list(map(_described, listed_sheets(reading.get("samples")))) or None  # type: ignore
     settings = json.loads(json.dumps(settings, default=_plain))
-    if isinstance(data, pd.DataFrame):
-        return Source(series, {"input": {"name": "a DataFrame"}, "reading": settings})
-    path = Path(data).expanduser()
-    with path.open("rb") as file:
-        checksum = hashlib.file_digest(file, "sha256").hexdigest()
-    provenance = {"input": {"name": path.name, "sha256": checksum}, "reading": settings}
-    return Source(series, provenance, path.absolute())
+    path = None if isinstance(data, pd.DataFrame) else Path(data).expanduser().absolute()
+    return Source(series, {"input": _described(data), "reading": settings}, path)

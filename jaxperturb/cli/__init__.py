@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import io
 import sys
 from collections.abc import Sequence
 
@@ -11,9 +10,6 @@ from .arguments import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
     # Loading JAX makes many long-lived objects; rescanning them would take seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
@@ -25,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 1
     except commands.USER_ERRORS as error:
-        print(f"jaxperturb: {error}", file=sys.stderr)
+        print(f"jaxperturb: {commands.explained(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

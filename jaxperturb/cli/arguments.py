@@ -12,6 +12,17 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [""])]
 
 
+def _condition(text: str) -> tuple[str, list[str]]:
+    name, equals, values = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be like site=north,south, got {text}")
+    return name, _names(values)
+
+
+def _files(text: str) -> list[str]:
+    return [text] if Path(text).expanduser().exists() else _names(text)
+
+
 def _positive(text: str) -> float:
     value = float(text)
     if not 0 < value < float("inf"):
@@ -26,16 +37,38 @@ def _whole(text: str) -> int:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a CSV, TSV, xlsx or Parquet file")
+    parser.add_argument(
+        "file", type=Path, help="a text table, a workbook, R data or a Parquet file"
+    )
     add = parser.add_argument_group("columns (names are separated by commas)").add_argument
     add("--time", type=_names, metavar="C", help="the time column; or year,month[,day]; or 'none'")
     add("--species", type=_names, metavar="A,B", help="the species to analyse")
+    add("--top", type=_whole, metavar="N", help="keep only the N commonest species")
+    add("--exclude", type=_names, metavar="A,B", help="columns or species to leave out; or 'none'")
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        metavar="C=A,B",
+        help="keep only the records with these values; may be repeated",
+    )
     add("--by", type=_names, metavar="A,B", help="the columns that label replicates")
     add("--covariates", type=_names, metavar="A,B", help="drivers such as temperature")
     add("--long", type=_names, metavar="NAME,VALUE", help="the columns of a long table")
     add("--absent", choices=["zero", "missing"], help="what an absent row of a long table means")
     add("--duplicates", choices=["mean", "sum"], help="how to merge rows with the same time")
     add("--max-gap", type=_positive, metavar="X", help="the longest step that still joins two rows")
+    add = parser.add_argument_group("species in rows, and sample sheets").add_argument
+    add("--species-in", choices=["columns", "rows"], help="what each species has one of")
+    add("--names", type=_names, metavar="A,B", help="the columns that name the species in rows")
+    add(
+        "--samples",
+        type=_files,
+        action="extend",
+        metavar="FILE",
+        help="a table with each sample's name, time, replicate and the like; may be repeated",
+    )
+    add("--total", type=_names, metavar="C", help="scale each sample to the total in this column")
     add = parser.add_argument_group("file format (detected where possible)").add_argument
     add("--encoding", metavar="NAME", help="such as cp1252")
     add(
@@ -44,8 +77,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="a character, or 'tab'",
     )
-    add("--decimal", choices=[".", ","], metavar="X", help="the decimal mark: . or ,")
-    add("--date-order", choices=["day-first", "month-first"], help="how to read 01/02/2024")
+    add("--decimal", choices=[".", ",", "either"], metavar="X", help="the mark: . or , or either")
+    add(
+        "--date-order",
+        choices=["day-first", "month-first", "year-first"],
+        help="how to read 01/02/24",
+    )
     add(
         "--missing",
         type=_names,
@@ -54,7 +91,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="more spellings of a missing value, as in --missing=-999",
     )
     add("--header-line", type=_whole, metavar="N", help="the line with the column names")
-    add("--sheet", metavar="NAME", help="the worksheet")
+    add("--sheet", metavar="NAME", help="the worksheet, or the object in R data")
 
 
 def _add_analysis(parser: argparse.ArgumentParser, folder: str) -> None:

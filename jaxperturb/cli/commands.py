@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import importlib.metadata
-import io
 import os
 import sys
 
@@ -13,12 +12,18 @@ from .._support.errors import SolveError
 from .._support.paths import local_path
 from ..analysis.run import run_analysis
 from ..analysis.sources import READING, Source, load
+from ..data.advice import AmbiguityError
 from ..data.formats import FileFormat
 from ..report.findings import Options
 from ..report.outputs import check_destination
 from .compile_cache import keeping_compiled_programs
+from .printing import prepare_streams, print_table
 
 USER_ERRORS = (ValueError, SolveError, OSError, MemoryError)
+
+
+def explained(error: Exception) -> str:
+    return error.for_shell() if isinstance(error, AmbiguityError) else str(error)
 
 
 def _configure_jax() -> None:
@@ -35,8 +40,10 @@ def _fields(kind: type, arguments: argparse.Namespace) -> dict:
 
 def _read(arguments: argparse.Namespace) -> Source:
     reading = {name: getattr(arguments, name) for name in READING}
-    if [name.lower() for name in reading["time"] or []] == ["none"]:
-        reading["time"] = False
+    for option in "time", "exclude":
+        if [name.lower() for name in reading[option] or []] == ["none"]:
+            reading[option] = False
+    reading["where"] = dict(arguments.where) if arguments.where else None
     reading["format"] = FileFormat(**_fields(FileFormat, arguments))
     return load(arguments.file, reading, getattr(arguments, "effort", None))
 
@@ -44,10 +51,7 @@ def _read(arguments: argparse.Namespace) -> Source:
 def _print_table(arguments: argparse.Namespace) -> None:
     series = _read(arguments).series
     print(*series.notes, sep="\n", file=sys.stderr)
-    # Windows would give a redirected table a code page, which cannot hold every name.
-    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
-        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
-    print(series.to_dataframe().to_csv(index=False, lineterminator="\n"), end="")
+    print_table(series.to_dataframe(), len(series.species + series.covariate_names))
 
 
 def _write_analysis(arguments: argparse.Namespace) -> None:
@@ -68,6 +72,7 @@ def _write_analysis(arguments: argparse.Namespace) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    prepare_streams()
     _configure_jax()
     with keeping_compiled_programs():
         if arguments.command == "read":

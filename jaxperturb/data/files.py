@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,7 +13,8 @@ from pathlib import Path
 from .._support.errors import DataError
 from .formats import MAX_BYTES, option
 
-_COMPRESSED = {b"\x1f\x8b": gzip.open, b"BZh91AY&SY": bz2.open, b"\xfd7zXZ\x00": lzma.open}
+_COMPRESSED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY&SY": bz2.open, rb"\xfd7zXZ\x00": lzma.open}
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # UTF-32's little-endian mark begins with UTF-16's, so it has to come first.
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -32,7 +34,11 @@ def check_size(size: int, what: str) -> None:
 
 
 def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
+    return content.startswith((_ZIP, _OLD_EXCEL))
+
+
+def is_r_data(content: bytes) -> bool:
+    return re.match(rb"RD[XAB][23]\r?\n|X\n\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", content) is not None
 
 
 def _unzipped(content: bytes) -> bytes:
@@ -44,15 +50,12 @@ def _unzipped(content: bytes) -> bytes:
             if not m.is_dir() and not m.filename.startswith("__MACOSX")
         ]
         check_size(sum(member.file_size for member in members), "the decompressed file")
-        if any(member.filename.startswith("xl/") for member in members):
+        if any(member.filename.startswith(("xl/", "content.xml")) for member in members):
             return content
         if len(members) != 1:
-            raise DataError(
-                "this is an archive of several files, or not an .xlsx workbook; save the table as "
-                "CSV"
-            )
+            raise DataError("this is an archive of several files; unpack the table first")
         inner = archive.read(members[0])
-    if is_workbook(inner):
+    if inner.startswith(_ZIP):
         raise DataError("this archive holds a workbook or another archive; unpack it first")
     return inner
 
@@ -66,12 +69,12 @@ def read_bytes(path: Path) -> bytes:
         raise DataError(f"cannot read {path}: {error.strerror}") from None
     try:
         for magic, opener in _COMPRESSED.items():
-            if content.startswith(magic):
+            if re.match(magic, content):
                 with opener(io.BytesIO(content)) as file:
                     content = file.read(MAX_BYTES + 1)
                 break
         check_size(len(content), "the decompressed file")
-        content = _unzipped(content) if is_workbook(content) else content
+        content = _unzipped(content) if content.startswith(_ZIP) else content
     except (
         OSError,
         EOFError,
@@ -81,8 +84,6 @@ def read_bytes(path: Path) -> bytes:
         zipfile.BadZipFile,
     ) as error:
         raise DataError(f"{path} is damaged or encrypted: {error}") from None
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(f"{path} is an old or encrypted Excel workbook; save it as .xlsx or CSV")
     return content
 
 
@@ -125,7 +126,7 @@ def _refuse_damaged_utf8(content: bytes, error: UnicodeDecodeError) -> None:
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or _marked_encoding(content)
     if encoding is None and b"\0" in content.rstrip(b"\0"):
-        raise DataError("this is not a text table, a workbook or a Parquet file")
+        raise DataError("this is not a text table, a workbook, R data or a Parquet file")
     try:
         try:
             text = content.decode(encoding or "utf-8")
@@ -143,4 +144,6 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         raise DataError(
             f"the file cannot be read as {encoding} ({error}); set {option('encoding')}"
         ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a\0")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")

@@ -1,6 +1,7 @@
 """How a file is written, where that cannot be told from the file; and the reader's limits."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Sequence
 
 from .._support import checks
@@ -8,6 +9,8 @@ from .._support import checks
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 50_000
 MAX_SPECIES = 500
+# What a list of missing values cuts in two.
+SPLIT_NUMBER = re.compile(r"[^\d,]*\d+,\d+")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -17,11 +20,11 @@ class FileFormat:
     Attributes:
         encoding: The text encoding, such as `"cp1252"`.
         separator: The character between columns.
-        decimal: The decimal mark, `"."` or `","`.
-        date_order: `"day-first"` or `"month-first"`, for dates such as 01/02/2024.
+        decimal: The decimal mark, `"."` or `","`; or `"either"` for a file that mixes them.
+        date_order: `"day-first"`, `"month-first"` or `"year-first"`, for dates such as 01/02/24.
         missing: More spellings of a missing value, such as `["-999", "<5"]`.
         header_line: The line, or spreadsheet row, that holds the column names, counted from 1.
-        sheet: The name of the worksheet.
+        sheet: The name of the worksheet, or of the object in an R data file.
     """
 
     encoding: str | None = None
@@ -34,9 +37,9 @@ class FileFormat:
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
-            checks.one_of(self.decimal, "decimal", ".,")
+            checks.one_of(self.decimal, "decimal", [".", ",", "either"])
         if self.date_order is not None:
-            checks.one_of(self.date_order, "date_order", ["day-first", "month-first"])
+            checks.one_of(self.date_order, "date_order", ["day-first", "month-first", "year-first"])
         if self.header_line is not None:
             checks.count(self.header_line, "header_line")
         if self.separator is not None and len(self.separator) != 1:
@@ -45,10 +48,12 @@ class FileFormat:
         object.__setattr__(self, "missing", tuple(map(str, spellings)))
 
 
+FORMAT_OPTIONS = tuple(field.name for field in dataclasses.fields(FileFormat))
+
+
 def option(name: str) -> str:
     """How to name an option so that users of both the command line and Python can find it."""
-    in_format = name in {field.name for field in dataclasses.fields(FileFormat)}
-    python = f"format=jp.FileFormat({name}=...)" if in_format else f"{name}="
+    python = f"format=jp.FileFormat({name}=...)" if name in FORMAT_OPTIONS else f"{name}="
     return f"--{name.replace('_', '-')} (in Python, {python})"
 
 

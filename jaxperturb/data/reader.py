@@ -1,77 +1,71 @@
 """`read_series`: from the file an ecologist already has to a `TimeSeries`."""
 
+import dataclasses
+import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from .._support import checks
 from .._support.errors import DataError
-from . import vocabulary
-from .cells import holds_numbers, numbers, text_of
-from .columns import find_long_columns, find_species, match, refuse_other_measurements
-from .dates import Times
-from .formats import FileFormat, listed, option
-from .reshaping import (
-    check_limits,
-    combine_repeats,
-    labels_in,
-    natural_order,
-    replicate_labels,
-    widen,
-)
+from .advice import AmbiguityError, with_tried_answers
+from .formats import FileFormat
+from .layouts.contents import Contents, interpret
+from .options import Names, Reading, Source, as_names, optional_names
 from .series import TimeSeries
-from .tables import Table, load_table
-from .times import find_time_columns, read_times
+from .tables.headers import samples_only
+from .tables.loading import load_table
+from .tables.numerals import numbers
+from .tables.table import Table
 
-Names = str | Sequence[str] | None
-
-
-def _refuse_summary_rows(table: Table) -> None:
-    name = table.cells.columns[0]
-    last = text_of(Table(table.cells.tail(3), table.format, []), name)
-    summary = last.str.lower().str.rstrip(":").isin(vocabulary.SUMMARY_ROWS)
-    if summary.any():
-        raise DataError(
-            f"{table.quote(last, summary, name)} marks a row that is no sample; remove it"
-        )
+# Advice is tried out on this many cells in all, within these numbers of readings.
+_TRIAL_CELLS, _FEWEST_TRIALS, _MOST_TRIALS = 2e7, 2, 40
 
 
-def _occasions(table: Table, times: Times, by: list[str]) -> pd.DataFrame:
-    replicate = replicate_labels(table, by)
-    counted = replicate.groupby(replicate, observed=True).cumcount().astype(float)
-    return pd.DataFrame({"replicate": replicate, "time": times.values.fillna(counted)})
+def listed_sheets(samples: Source | Sequence[Source] | None) -> list[Source]:
+    if isinstance(samples, str | os.PathLike | pd.DataFrame):
+        return [samples]
+    return [] if samples is None else list(samples)
 
 
-def _to_series(
-    table: Table,
-    values: pd.DataFrame,
-    drivers: pd.DataFrame,
-    times: Times,
-    by: list[str],
-    max_gap: float | None,
-) -> TimeSeries:
-    ts, replicate = (values.index.get_level_values(level) for level in ("time", "replicate"))
-    dates = None if times.dates is None else times.dates.groupby(times.values).first()[ts].tolist()
-    notes = [
-        f"Time: {times.description}.",
-        f"Species ({values.shape[1]}): {listed(values.columns, 30)}.",
-    ]
-    notes += [f"Replicates: {replicate.nunique()}, by {listed(by)}."] * bool(by)
-    notes += [f"Covariates: {listed(drivers.columns)}."] * bool(drivers.shape[1])
-    return TimeSeries(
-        ts.to_numpy(float),
-        values.to_numpy(float),
-        list(values.columns),
-        covariates={name: drivers[name].to_numpy(float) for name in drivers.columns},
-        replicate=np.asarray(replicate) if by else None,
-        max_gap=max_gap,
-        dates=dates,
-        time_unit=times.unit,
-        notes=notes + table.notes,
-    )
+def _load_sheets(source: Source, sheets: Sequence[Source], format: FileFormat) -> dict[str, Table]:
+    """Each is a table of its own or, if there is no such file, a worksheet of `source`."""
+    own, tables = dataclasses.replace(format, separator=None, header_line=None, sheet=None), {}
+    for number, sheet in enumerate(sheets, 1):
+        title = "the sample sheet" if isinstance(sheet, pd.DataFrame) else Path(sheet).name
+        title += f" {number}" * (title in tables)
+        inside = isinstance(sheet, str) and format.sheet and not Path(sheet).expanduser().exists()
+        where = (source, dataclasses.replace(own, sheet=sheet)) if inside else (sheet, own)
+        try:
+            tables[title] = samples_only(load_table(*where))
+        except DataError as error:
+            raise DataError(f"in {title}, {getattr(error, 'problem', error)}") from None
+    return tables
+
+
+def _read(source: Source, sheets: Sequence[Source], reading: Reading) -> Contents:
+    sizes = [1]
+
+    @functools.lru_cache(1)
+    def load(format: FileFormat) -> tuple[Table, dict[str, Table]]:
+        table = load_table(source, format)
+        sizes.append(len(table) * len(table.columns))
+        return table, _load_sheets(source, sheets, format)
+
+    def attempt(reading: Reading) -> Contents:
+        table, loaded = load(reading.format)
+        return interpret(table, reading, loaded)
+
+    try:
+        return attempt(reading)
+    except AmbiguityError as question:
+        trials = int(np.clip(_TRIAL_CELLS / sizes[-1], _FEWEST_TRIALS, _MOST_TRIALS))
+        raise with_tried_answers(question, reading, attempt, trials) from None
+    finally:
+        load.cache_clear()
 
 
 def read_series(
@@ -85,25 +79,44 @@ def read_series(
     absent: Literal["zero", "missing"] | None = None,
     duplicates: Literal["mean", "sum"] | None = None,
     max_gap: float | None = None,
+    species_in: Literal["columns", "rows"] | None = None,
+    names: Names = None,
+    samples: Source | Sequence[Source] | None = None,
+    total: Names = None,
+    top: int | None = None,
+    exclude: Names | Literal[False] = None,
+    where: Mapping[str, object] | None = None,
     format: FileFormat | None = None,
 ) -> TimeSeries:
-    """Read a CSV, TSV, xlsx or Parquet file, compressed or not, or a DataFrame.
+    """Read a text table, a workbook, R data or a Parquet file, compressed or not, or a DataFrame.
 
-    What can be told from the table is detected, and listed in the result's `.notes`. Whatever is
-    ambiguous raises a `DataError` that names the place and the option that settles it. Names are
-    matched whatever their case, stray spaces, or units in brackets.
+    The species may be in its columns, in its rows, or in one column of a long table. What can be
+    told from the table is detected, and listed in the result's `.notes`. Whatever is ambiguous
+    raises a `DataError` that names the place and the options that settle it, the likeliest first.
+    Names are matched whatever their case, stray spaces, or units in brackets. With species in
+    rows, the name of a row serves wherever that of a column does.
 
     Args:
         source: A path or a DataFrame.
-        time: The column of numbers or dates; or the year and month (and day) columns; or a date
-            and a clock column. False takes the rows as evenly spaced.
-        species: The abundance columns or, in a long table, the species to keep.
+        time: The column of numbers or dates; or the year and the month (and day), quarter, season,
+            week or day of the year; or a date and a clock. False takes the rows as evenly spaced.
+        species: The species to keep.
         by: The columns that together label replicates.
         covariates: The columns of drivers, such as temperature.
-        long: For a table with one row per species and time, the columns of names and of values.
-        absent: In a long table, whether a species with no row at a sampled time is zero or missing.
+        long: For a table with one row per species and time, the columns of names and then that of
+            values. Given names alone, each row counts as one individual.
+        absent: Whether a species with no row in a sample is zero or missing.
         duplicates: How to merge rows with the same time.
         max_gap: The longest step that still joins two rows; see `TimeSeries`.
+        species_in: Whether each species has a column or a row, where that cannot be detected.
+        names: With species in rows, the columns that together name them.
+        samples: A sample sheet, or several: a table with a row to each sample, whose columns are
+            added to this one's by the samples' names.
+        total: The column of each sample's total abundance, or several to be averaged. Each value
+            becomes its share among all taxa, times that total.
+        top: Keep only this many species, those with the largest summed values.
+        exclude: Columns or species to leave out. False says that all are species.
+        where: Keep only the records with these values, as in `{"site": ["north", "south"]}`.
         format: The encoding, decimal mark and the like, where they cannot be detected.
 
     Examples:
@@ -113,73 +126,27 @@ def read_series(
         >>> series.species, series.interval
         (('hare', 'lynx'), 1.0)
     """
-    for name, value, choices in (
-        ("absent", absent, ["zero", "missing"]),
-        ("duplicates", duplicates, ["mean", "sum"]),
-    ):
-        if value is not None:
-            checks.one_of(value, name, choices)
-    table = load_table(source, format or FileFormat())
-    _refuse_summary_rows(table)
-    names = list(table.cells.columns)
-    by = match(by, names, "by")
-    long = match(long, names, "long")
-    drivers = match(covariates, names, "covariates")
-    if len(long) not in (0, 2):
-        raise DataError(
-            f"{option('long')} takes two columns: the species' names, then their values"
-        )
-    asked = {
-        vocabulary.clean(name).casefold()
-        for name in ([species] if isinstance(species, str) else [] if species is None else species)
-    }
-    free = [name for name in names if name not in (*by, *long, *drivers)]
-    if time is None:
-        time = find_time_columns(table, [name for name in free if name.casefold() not in asked])
-    time = [] if time is False else match(time, names, "time")
-    times, free = read_times(table, time), [name for name in free if name not in time]
-    keys = _occasions(table, times, by)
-    if not long and not (asked and asked <= {name.casefold() for name in free}):
-        long = find_long_columns(table, free, repeated_times=bool(keys.duplicated().any()))
-    if long:
-        if not time:
-            raise DataError(f"a long table needs a time column; name it with {option('time')}")
-        taxa, spare = labels_in(table, long[0]), [name for name in free if name not in long]
-        kept = match(species, natural_order(taxa), "species") or natural_order(taxa)
-        if species is None:
-            refuse_other_measurements(kept)
-        check_limits(len(keys.drop_duplicates()), len(kept))
-        table.notes.append(
-            f"The table is long: names are in {long[0]!r}, and values in {long[1]!r}."
-        )
-        records = combine_repeats(
-            table, keys.assign(species=taxa), numbers(table, long[1:]), duplicates, spare
-        )
-        values = widen(table, records.iloc[:, 0], kept, absent)
-    else:
-        kept = match(species, free, "species")
-        if not duplicates:
-            check_limits(len(keys), 0)
-            labels = [
-                name
-                for name in free
-                if name not in kept
-                and (vocabulary.names_bookkeeping(name) or not holds_numbers(table, name))
-            ]
-            combine_repeats(table, keys, keys.iloc[:, :0], None, labels)
-        kept = kept or find_species(table, free)
-        spare = [name for name in free if name not in kept]
-        check_limits(len(keys.drop_duplicates()), len(kept))
-        values = combine_repeats(table, keys, numbers(table, kept), duplicates, spare)
-    if spare:
-        table.notes.append(f"Left out: {listed(spare, 30)}.")
-    driver_values = (
-        numbers(table, drivers).groupby([keys["replicate"], keys["time"]], observed=True).mean()
+    reading = Reading(
+        time=optional_names(time),
+        species=as_names(species),
+        by=as_names(by),
+        covariates=as_names(covariates),
+        long=as_names(long),
+        absent=absent,
+        duplicates=duplicates,
+        species_in=species_in,
+        names=as_names(names),
+        total=as_names(total),
+        top=top,
+        exclude=optional_names(exclude),
+        where={str(name): as_names(values) for name, values in (where or {}).items()},
+        format=format or FileFormat(),
     )
-    return _to_series(table, values, driver_values.reindex(values.index), times, by, max_gap)
+    contents = _read(source, listed_sheets(samples), reading)
+    return TimeSeries(**contents._asdict(), max_gap=max_gap)
 
 
 def read_numbers(source: str | os.PathLike[str]) -> np.ndarray:
     """A file that holds nothing but numbers below its header."""
-    table = load_table(source, FileFormat())
-    return numbers(table, list(table.cells.columns)).to_numpy()
+    table = samples_only(load_table(source, FileFormat()))
+    return numbers(table, table.names)

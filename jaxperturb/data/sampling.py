@@ -1,5 +1,6 @@
-"""Which rows of a series are neighbours in time."""
+"""Which rows of a series are neighbours in time, and the dates of times."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,3 +33,33 @@ def find_sampling(ts: np.ndarray, same_replicate: np.ndarray, max_gap: float | N
     if (regular | skips)[same_replicate].all():
         return Sampling(regular, float(spans[regular].mean()), True)
     return Sampling(same_replicate & (spans <= _UNEVEN_GAP * usual), usual, False)
+
+
+def date_labels(dates: np.ndarray) -> np.ndarray:
+    timed = (dates != dates.astype("datetime64[D]")).any()
+    return np.char.replace(np.datetime_as_string(dates, "s" if timed else "D"), "T", " ")
+
+
+def dates_between(
+    ts: np.ndarray, dates: Sequence[str] | None, wanted: np.ndarray, unit: str | None
+) -> tuple[str, ...] | None:
+    """The dates of the times `wanted`, from those of `ts`. None unless those are ISO dates."""
+    try:
+        known = np.array(dates or [], "datetime64[s]")
+    except ValueError:
+        return None
+    if not len(known) or np.isnat(known).any():
+        return None
+    times, first = np.unique(ts, return_index=True)
+    known = known[first]
+    found = np.interp(wanted, times, known.astype(float)).round().astype("datetime64[s]")
+    # Months and years differ in length, so whole ones are counted on the calendar.
+    months = (wanted - times[0]) * {"month": 1, "year": 12}.get(unit or "", np.nan)
+    if np.allclose(months, months.round()):
+        starts = known.astype("datetime64[M]")
+        month = starts[0] + months.round().astype(int).astype("timedelta64[M]")
+        last_day = month + np.timedelta64(1, "M") - np.timedelta64(1, "D")
+        found = np.where(
+            np.isin(wanted, times), found, np.minimum(month + (known - starts).max(), last_day)
+        )
+    return tuple(date_labels(found).tolist())

@@ -15,7 +15,7 @@ from .._support.arrays import as_float, concrete, constant
 from .._support.errors import DataError
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
-from .sampling import Sampling, find_sampling
+from .sampling import Sampling, dates_between, find_sampling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -246,6 +246,7 @@ class TimeSeries(SeriesResult):
             species=self.species,
             replicate=replicate,
             replicate_names=self.labels.replicate_names,
+            dates=dates_between(ts, self.labels.dates, grid, self.time_unit),
         )
         return self._rebuilt(labels, *np.split(table, [len(self.species)], axis=1))
 

@@ -1,16 +1,17 @@
 """What a series is like, as far as that decides how to analyse it."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Self
 
 import numpy as np
 
 from .._support.arrays import concrete
 from .._support.errors import DataError
-from .formats import listed, option
+from .formats import option
 from .series import TimeSeries
 
-_FEWEST_PAIRS = 6
+_FEWEST_PAIRS, _MOST_NAMED = 6, 6
 
 
 def not_positive(series: TimeSeries) -> str | None:
@@ -22,6 +23,13 @@ def not_positive(series: TimeSeries) -> str | None:
     ts = concrete(series.ts)
     place = f"row {row}" if ts is None else f"time {ts[row]:g}"
     return f"{series.species[column]!r} is {values[row, column]:g} at {place}"
+
+
+def emptiest(missing: Mapping[str, int]) -> str:
+    """Words for the columns that lack the most values, from the number that each lacks."""
+    ranked = sorted((name for name in missing if missing[name]), key=lambda name: -missing[name])
+    shown = ", ".join(f"{name!r} ({missing[name]} missing)" for name in ranked[:_MOST_NAMED])
+    return shown + f" and {len(ranked) - _MOST_NAMED} more" * (len(ranked) > _MOST_NAMED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +74,7 @@ class Survey:
             or self.complete_rows == rows
         ):
             return
-        emptiest = sorted(self.missing.items(), key=lambda column: -column[1])
-        worst = [f"{name} ({count} missing)" for name, count in emptiest if count]
         raise DataError(
             f"only {self.complete_rows} of {rows} rows are complete, too few to fit. The emptiest "
-            f"columns are {listed(worst, 6)}; leave such ones out with {option('species')}"
+            f"columns are {emptiest(self.missing)}; leave such ones out with {option('species')}"
         )

@@ -141,7 +141,34 @@ def test_a_table_redirected_on_windows_is_utf8_and_keeps_every_name(tmp_path, mo
     written, notes = out.detach().getvalue(), err.detach().getvalue()
     assert written.startswith("time,Żubr α,Żubr β,鯉\n".encode()) and b"\r" not in written
     assert_allclose(pd.read_csv(io.BytesIO(written))[names], table)
-    assert all(name in notes.decode("unicode_escape") for name in names)
+    assert all(name in notes.decode() for name in names)
+
+
+def test_read_writes_what_pandas_would(tmp_path, capsys):
+    values = [[1e-7, 2.0], [np.nan, 1e22], [0.1 + 0.2, -3.5]]
+    table = pd.DataFrame(values, columns=["a, b", 'c"']).assign(site="x, y", day=[0, 0.5, 1])
+    table.to_csv(tmp_path / "survey.csv", index=False)
+    assert main(["read", str(tmp_path / "survey.csv"), "--by", "site"]) == 0
+    expected = jp.read_series(table, by="site").to_dataframe()
+    assert capsys.readouterr().out == expected.to_csv(index=False, lineterminator="\n")
+
+
+def test_resampled_outputs_keep_their_dates_and_record_the_sample_sheet(run, tmp_path):
+    days = np.cumsum(np.resize([4, 4, 3, 4, 5], 80))
+    names, sheet = [f"s{i}" for i in range(80)], tmp_path / "sheet.csv"
+    dates = np.datetime64("2020-01-01") + days.astype("timedelta64[D]")
+    pd.DataFrame({"sample": names, "date": dates}).to_csv(sheet, index=False)
+    pd.DataFrame(ricker_series().T, ["a", "b", "c"], names).to_csv(tmp_path / "counts.csv")
+    flags = "--samples", sheet, "--resample", "--method", "smap", "--tau", 8, "--draws", 0
+    status, text = run("analyze", tmp_path / "counts.csv", *flags)
+    assert status == 0, text
+    rates = pd.read_csv(tmp_path / "out/growth_rates.csv")
+    assert rates["date"].tolist() == [
+        str(dates[0] + np.timedelta64(int(t), "D")) for t in rates["time"]
+    ]
+    settings = json.loads((tmp_path / "out/settings.json").read_text())
+    checksum = hashlib.sha256(sheet.read_bytes()).hexdigest()
+    assert settings["reading"]["samples"] == [{"name": "sheet.csv", "sha256": checksum}]
 
 
 def test_help_does_not_load_jax():

@@ -179,7 +179,7 @@ def test_a_long_table_with_species_called_na_and_zero(read):
             {"covariates": "temp"},
             [2, 4],
         ),
-        ("Jahr,n\n2001,5\n2002,4", "'Jahr' may be one.*--time", {"time": "jahr"}, [2002, 4]),
+        ("Yıl,n\n2001,5\n2002,4", "'Yıl' may be one.*--time", {"time": "yıl"}, [2002, 4]),
         (
             "time,species,n\n1,a,2\n1,b,3\n2,a,4",
             "'b' has no row at time 2.*--absent",

@@ -64,3 +64,42 @@ def test_replicates_keyed_by_two_columns(data):
     expected = pd.read_csv(path, sep="\t").sort_values(["treatment", "replicate", "day"])
     assert_allclose(np.column_stack([series.ts, series.values]), expected[["day", *species]])
     assert len(series.labels.replicate_names) == 30
+
+
+def test_four_header_rows(data):
+    path = data / "field/stein_2013.csv"
+    series = jp.read_series(path, by="ID", covariates="Clindamycin signal")
+    table = pd.read_csv(path, header=None, index_col=0).T
+    assert series.species == tuple(table.columns[4:-1]) and series.time_unit == "day"
+    assert_array_equal(series.labels.replicate_codes() + 1, table["ID"])
+    found = np.column_stack([series.ts, series.values, series.covariates])
+    assert_allclose(found, table.iloc[:, 3:], rtol=1e-14)
+
+
+def test_replicates_and_days_in_the_names_of_samples(data):
+    path = data / "field/speciesCountsWide.tsv"
+    series, table = jp.read_series(path), pd.read_csv(path, sep="\t")
+    found = series.to_dataframe()
+    names = found["replicate"] + "-d" + found["time"].astype(int).astype(str)
+    assert sorted(names) == sorted(table.filter(like="-d"))
+    assert series.species == tuple(table["genus"] + " " + table["species"])
+    assert_array_equal(series.values, table[names].T)
+
+
+def test_reads_with_a_sample_sheet_and_total_loads(data):
+    paths = [data / f"gut/{name}.tsv" for name in ("counts", "metadata", "qpcr")]
+    reads, sheet, loads = (pd.read_csv(path, sep="\t", index_col=0) for path in paths)
+    series = jp.read_series(
+        paths[0],
+        samples=paths[1:],
+        by="subject",
+        total=list(loads),
+        top=5,
+        where={"subject": range(2, 6)},
+    )
+    sheet = sheet[sheet["subject"].isin(list("2345"))].sort_values(["subject", "time"])
+    reads = reads[sheet.index]
+    commonest = reads.sum(axis=1).nlargest(5).index
+    assert set(series.species) == set(commonest) and series.ts.tolist() == sheet["time"].tolist()
+    expected = reads / reads.sum() * loads.mean(axis=1)[sheet.index]
+    assert_allclose(series.values, expected.loc[list(series.species)].T)
