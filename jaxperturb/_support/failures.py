@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
 
 from .errors import warn
-from .tracing import all_equations, nested_programs, opened
+from .programs import CALLS, apply, called_program, interpret, scan_counts
+from .tracing import all_equations, nested_programs
 
 _solved_p = Primitive("jaxperturb_solved")
 _solved_p.def_impl(lambda ok: ok)
@@ -17,17 +18,8 @@ _solved_p.def_abstract_eval(lambda ok: ok)
 mlir.register_lowering(_solved_p, lambda _, ok: [ok])
 batching.defvectorized(_solved_p)
 
-# Each of these just calls the program that it holds, once it has been differentiated.
-_CALLS = {
-    "jit",
-    "closed_call",
-    "eval_jaxpr",
-    "remat2",
-    "checkpoint",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "custom_vmap_call",
-}
+# Once a program has been differentiated, a rule for that no longer matters.
+_CALLS = {*CALLS, "custom_jvp_call", "custom_vjp_call"}
 
 Watched = tuple[list[Array], Bool[Array, ""]]
 # What a loop carries, whether it goes on, and whether all its solves have succeeded.
@@ -48,10 +40,7 @@ def _holds_a_solve(jaxpr: Jaxpr) -> bool:
 
 def _scan(equation: JaxprEqn, inputs: list[Array]) -> Watched:
     options = equation.params
-    if "num_consts" in options:
-        fixed, carried = options["num_consts"], options["num_carry"]
-    else:
-        fixed, carried, _ = (len(list(part)) for part in options["ft_in"].update(inputs).unpack())
+    fixed, carried = scan_counts(equation, inputs)
 
     def step(state: Watched, row: list[Array]) -> tuple[Watched, list[Array]]:
         results, ok = run_watching_solves(options["jaxpr"], [*inputs[:fixed], *state[0], *row])
@@ -111,27 +100,19 @@ def _run_equation(equation: JaxprEqn, inputs: list[Array]) -> tuple[list[Array],
         if primitive.name in _CONTROL_FLOW:
             return _CONTROL_FLOW[primitive.name](equation, inputs)
         if primitive.name in _CALLS:
-            return run_watching_solves(next(filter(opened, equation.params.values())), inputs)
+            return run_watching_solves(called_program(equation), inputs)
         warn(f"a solve that fails inside {primitive.name} is not seen; return its .ok as 'ok'")
-    with equation.ctx.manager:
-        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results], None
+    return apply(equation, inputs), None
 
 
 def run_watching_solves(program: object, inputs: Sequence[Array]) -> Watched:
     """The program's results, and whether every solve in it succeeded. Not differentiable."""
-    parts = opened(program)
-    assert parts is not None
-    jaxpr, constants = parts
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(atom: Var | Literal) -> Array:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
     all_ok = jnp.array(True)
-    for equation in jaxpr.eqns:
-        results, ok = _run_equation(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-        if ok is not None:
-            all_ok &= ok
-    return list(map(read, jaxpr.outvars)), all_ok
+
+    def watch(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        nonlocal all_ok
+        results, ok = _run_equation(equation, inputs)
+        all_ok = all_ok if ok is None else all_ok & ok
+        return results
+
+    return interpret(program, inputs, watch), all_ok
