@@ -6,6 +6,7 @@ differences, which keeps even a tiny pulse accurate relative to its own size.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -14,24 +15,17 @@ from .. import _linalg as la
 from .._support.arrays import by_precision, epsilon
 from .adjoints import SolvePass, Status, differentiable
 from .field import Field
-from .solver import (
-    Solver,
-    integrate,
-    relative_error,
-    relative_tolerance,
-    state_floor,
-    worst,
-)
+from .floors import Floor
+from .pieces import Pieces, is_piecewise
+from .piecewise import FIRST_STEP, Follower, Moved, Passage, travel
+from .solver import Solver, integrate, relative_error, relative_tolerance, worst
 from .states import map_states
+from .stepping import is_implicit
 from .system import System
 
 PULSE_RTOL = 1e-6
 # A difference of states is not asked to be more exact than this many roundings of the state.
 _ROUNDINGS = 100
-# For a user's method: the least unit of a deviation, as a share of the state and for a zero state.
-_LEAST_UNIT_SHARE, _LEAST_UNIT = 1e-6, 1e-30
-# For a user's method, the absolute tolerance takes over at this share of the state.
-_ATOL_SHARE = 0.01
 
 
 class _Ensemble(NamedTuple):
@@ -52,11 +46,6 @@ class _Progress(NamedTuple):
     ok: Bool[Array, ""]
 
 
-class _Displaced(NamedTuple):
-    x: Float[Array, " S"]
-    deviation: Float[Array, " S"]
-
-
 def drop_runaways(
     y0: Array, y1: Array, error: Array, step: Array, rtol: float
 ) -> tuple[Array, Array]:
@@ -71,86 +60,79 @@ def drop_runaways(
     return jnp.where(dropped, jnp.nan, y1), worst(jnp.where(dropped, 0, error))
 
 
+def _review_copies(
+    y0: Array, y1: Array, error: Array, step: Array, floor: Float[Array, " S"], rtol: float
+) -> tuple[Array, Array]:
+    end, error, floor = jax.lax.stop_gradient((y1, error, floor[:, None]))
+    rounding = _ROUNDINGS * epsilon() / rtol * jnp.max(jnp.abs(end[:, :1]) + floor)
+    # A copy's deviation is y − y₀, so its error is e − e₀, and counts relative to |y − y₀|.
+    apart = la.largest(jnp.abs(end - end[:, :1])) + rounding
+    in_deviation = la.largest(jnp.abs(error - error[:, :1])) / apart
+    in_state = worst(relative_error(y0, end, error, floor), 0)
+    return drop_runaways(y0, y1, jnp.maximum(in_state, in_deviation), step, rtol)
+
+
 class _Copies(System[Array, Array]):
     """y is (S, 1 + m): the undisturbed state, then its displaced copies."""
 
     field: Field
     start: Array
     span: Array
-    floor: Float[Array, "S 1"]
+    floor: Floor
 
     def rate(self, t: Array, y: Array) -> Array:
         return self.span * jax.vmap(self.field, (None, -1), -1)(self.start + t * self.span, y)
 
-    def review(self, y0: Array, y1: Array, error: Array, step: Array) -> tuple[Array, Array]:
-        end, error = jax.lax.stop_gradient((y1, error))
-        rounding = _ROUNDINGS * epsilon() / self.rtol * jnp.max(jnp.abs(end[:, :1]) + self.floor)
-        # A copy's deviation is y − y₀, so its error is e − e₀, and counts relative to |y − y₀|.
-        apart = la.largest(jnp.abs(end - end[:, :1])) + rounding
-        in_deviation = la.largest(jnp.abs(error - error[:, :1])) / apart
-        in_state = worst(relative_error(y0, end, error, self.floor), 0)
-        return drop_runaways(y0, y1, jnp.maximum(in_state, in_deviation), step, self.rtol)
-
-
-class _OneCopy(System[_Displaced, _Displaced]):
-    """For a user's method: y is the state and one deviation, as a multiple of `size`."""
-
-    field: Field
-    start: Array
-    span: Array
-    size: Array
-
-    def rate(self, t: Array, y: _Displaced) -> _Displaced:
-        now = self.start + t * self.span
-        rate = self.field(now, y.x)
-        change = (self.field(now, y.x + self.size * y.deviation) - rate) / self.size
-        return _Displaced(x=self.span * rate, deviation=self.span * change)
-
     def review(
-        self, y0: _Displaced, y1: _Displaced, error: _Displaced, step: Array
-    ) -> tuple[_Displaced, Array]:
-        raise NotImplementedError("only the default method reviews its own steps")
+        self, t: Array, y0: Array, y1: Array, error: Array, step: Array
+    ) -> tuple[Array, Array]:
+        floor = self.floor.at(self.field, self.start + t * self.span, y0[:, 0], self.span, step)
+        return _review_copies(y0, y1, error, step, floor, self.rtol)
+
+
+class _WithCopies(Follower[None]):
+    """`_Copies` for a solve that goes step by step."""
+
+    rtol: float = eqx.field(static=True)
+
+    def follow(self, passage: Passage, x: Array, load: None) -> tuple[Moved, None, Array]:
+        moved = passage.move(x)
+        end, error = _review_copies(
+            x, moved.x, moved.error, passage.length, passage.floor, self.rtol
+        )
+        return moved._replace(x=end), None, error
 
 
 def _solve_ensemble(ensemble: _Ensemble, run: SolvePass) -> tuple[Array, Status]:
     """The states after each of the `ends`. The detail is which columns survived."""
     field, y0, start, ends, solver = ensemble
     rtol = relative_tolerance(solver, PULSE_RTOL)
-    floor = state_floor(solver, field.negligible(start, y0[:, 0]), rtol)[:, None]
+    floor = Floor.of(field, start, y0[:, 0], solver, rtol)
     if run.status is not None:
         # A copy that failed in the plain run stays undisturbed, to keep NaN out of derivatives.
         y0 = jnp.where(run.status.detail, y0, jax.lax.stop_gradient(y0[:, :1]))
 
-    def all_copies(before: _Progress, now: Array, span: Array) -> _Progress:
-        unit = jax.lax.stop_gradient(jnp.where(span > 0, span, before.step))
-        system = _Copies(rtol, field, now, span, floor)
-        end = integrate(system, before.y, solver, run, first_step=before.step / unit)
-        return _Progress(y=end.y, step=end.step * unit, ok=before.ok & end.ok)
+    piecewise = is_piecewise(field, solver)
 
-    def one_copy(before: _Progress, now: Array, span: Array) -> _Progress:
-        x, deviation = before.y[:, 0], before.y[:, 1] - before.y[:, 0]
-        reach = jax.lax.stop_gradient(jnp.abs(before.y).max())
-        apart = jax.lax.stop_gradient(jnp.abs(deviation).max())
-        size = jnp.maximum(apart, _LEAST_UNIT_SHARE * reach + _LEAST_UNIT)
-        end = integrate(
-            _OneCopy(rtol, field, now, span, size),
-            _Displaced(x=x, deviation=deviation / size),
-            solver,
-            run,
-            first_step=before.step,
-            size=_ATOL_SHARE * jnp.minimum(reach, 1),
-        )
-        y = jnp.stack([end.y.x, end.y.x + size * end.y.deviation], 1)
-        return _Progress(y=y, step=before.step, ok=before.ok & end.ok)
+    def advance(before: _Progress, now: Array, span: Array) -> _Progress:
+        unit = jax.lax.stop_gradient(jnp.where(span > 0, span, before.step))
+        first_step = before.step / unit
+        if piecewise:
+            pieces = Pieces.of(field, solver, before.y, now, span)
+            end = travel(pieces, _WithCopies(rtol), before.y, None, floor, solver, run, first_step)
+            y, step, ok = end.x, end.pace, end.ok
+        else:
+            system = _Copies(rtol, field, now, span, floor)
+            y, step, ok = integrate(system, before.y, solver, run, first_step=first_step)
+        return _Progress(y=y, step=step * unit, ok=before.ok & ok)
 
     def stretch(before: _Progress, limits: Array) -> tuple[_Progress, tuple[Array, Array]]:
         span = jnp.where(before.ok & run.worth_solving, limits[1] - limits[0], 0)
-        advance = all_copies if solver.method is None else one_copy
         after = advance(before, start + limits[0], span)
         return after, (after.y, after.ok & jnp.isfinite(after.y).all(0))
 
     limits = jnp.stack([jnp.append(0, ends[:-1]), ends], 1)
-    first_step = jax.lax.stop_gradient(ends[-1]) / 4
+    first_step = jax.lax.stop_gradient(ends[-1]) * (FIRST_STEP if piecewise else 1 / 4)
     initial = _Progress(y=y0, step=first_step, ok=jnp.isfinite(y0[:, 0]).all())
     final, (ys, alive) = run.scan(stretch, initial, limits)
     # A copy that fails at any horizon fails at all, as a trajectory does.
@@ -174,9 +156,10 @@ def flow_ensemble(
         )
         return ys, jnp.asarray(status.detail)
 
-    if solver.method is None:
+    if not (is_implicit(solver) or field.switches.on_state.any()):
         return solve(pulses)
-    # An implicit method would couple all copies in one linear solve, so each gets its own state.
+    # Each copy meets a threshold at its own time, and an implicit method would couple them all in
+    # one linear solve. So each gets its own undisturbed state.
     ys, alive = jax.vmap(solve, 1, -1)(pulses[:, :, None])
     states, copies = ys[:, :, 0], ys[:, :, 1]
     # The solves took different steps, so every deviation is added to one of their states.

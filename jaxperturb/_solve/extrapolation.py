@@ -26,6 +26,8 @@ Time = float | Array | np.ndarray
 
 # Above this many floats, reverse mode gains more from unrolled columns than they cost to compile.
 _LARGE_STATE = 2000
+# The tighter the tolerance, the higher the order that pays. Above both of these the order is 6.
+_ORDER_8_BELOW, _ORDER_10_BELOW = 2e-6, 1e-9
 # The next step aims below the tolerance, since a rejected step is wasted.
 _SAFETY = 0.9
 # An error estimate holds only near the step that gave it, so the step changes within these factors.
@@ -35,6 +37,15 @@ _LEAST_FACTOR, _GREATEST_FACTOR = 0.1, 5
 def shortest_step() -> float:
     """The fraction of an interval at which a solve gives up."""
     return 4 * epsilon()
+
+
+def columns_for(rtol: float) -> int:
+    return 3 + (rtol < _ORDER_8_BELOW) + (rtol < _ORDER_10_BELOW)
+
+
+def next_step(taken: Time, excess: Array) -> Array:
+    """The step to try after one that was too long by the factor `excess`."""
+    return jnp.multiply(taken, jnp.clip(_SAFETY / excess, _LEAST_FACTOR, _GREATEST_FACTOR))
 
 
 class _Column(NamedTuple):
@@ -117,7 +128,7 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
 
         return jax.lax.scan(maybe, start, jnp.arange(self.columns))[0]
 
-    def _extrapolate(
+    def extrapolate(
         self, rate: Callable[[Time, Moving], Moving], t0: Time, step: Array, y0: Moving
     ) -> _Estimate[Moving]:
         """y₁ = y₀ + Σₙ wₙ (Sₙ − y₀), where Sₙ is the smoothed result of n substeps."""
@@ -168,8 +179,8 @@ class ExtrapolatedMidpoint(diffrax.AbstractSolver):
         def rate(t: Array, y: Moving) -> Moving:
             return args.rate(t, y)
 
-        estimate = self._extrapolate(rate, t0, step, moving)
-        y1, error = args.review(y0, estimate.end, estimate.error, step)
+        estimate = self.extrapolate(rate, t0, step, moving)
+        y1, error = args.review(jnp.asarray(t0), y0, estimate.end, estimate.error, step)
         # error ∝ stepᵖ, so the step was too long by the factor (error/rtol)^(1/p).
         power = 2 * self.columns - 1
         excess = jax.lax.stop_gradient(error / args.rtol) ** (1 / power)
@@ -216,7 +227,7 @@ class EvenStepController(diffrax.AbstractStepSizeController):
         assert y_error is not None
         excess, taken = jax.lax.stop_gradient((y_error, t1 - t0))
         accept = excess <= 1
-        step = jnp.multiply(taken, jnp.clip(_SAFETY / excess, _LEAST_FACTOR, _GREATEST_FACTOR))
+        step = next_step(taken, excess)
         t = jnp.where(accept, t1, t0)
         results = diffrax.RESULTS
         stalled = (step < shortest_step()) & (t < 1)

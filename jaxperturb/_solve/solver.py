@@ -1,4 +1,4 @@
-"""Solver settings, and the one place that calls Diffrax."""
+"""Solver settings, and the solve of a smooth interval."""
 
 from typing import Generic, NamedTuple, cast
 
@@ -6,22 +6,25 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks
-from .._support.arrays import by_precision, epsilon
+from .._support.arrays import as_float, by_precision, epsilon
+from .._support.types import ArrayLike
 from .adjoints import SolvePass
-from .extrapolation import EvenStepController, ExtrapolatedMidpoint, Time, shortest_step
+from .extrapolation import EvenStepController, ExtrapolatedMidpoint, Time, columns_for
 from .system import Moving, State, System
 
 # A stiff model's rounding noise would stall an implicit method at anything tighter.
 _TIGHTEST_OWN_RTOL = 1e-8
 _FLOAT32_RTOL = 1e-5
-# The tighter the tolerance, the higher the order that pays. Above both of these the order is 6.
-_ORDER_8_BELOW, _ORDER_10_BELOW = 2e-6, 1e-9
-# Keeps the absolute tolerance above zero for a state that is zero.
-_LEAST_SIZE = 1e-20
+
+
+def _as_jump_times(times: ArrayLike | None) -> Array | None:
+    if times is None or not (values := as_float(times, "jump_times")).size:
+        return None
+    return checks.times(values if values.ndim else [times], "jump_times")
 
 
 class Solver(eqx.Module):
@@ -36,15 +39,21 @@ class Solver(eqx.Module):
         rtol: The relative tolerance per step. By default 1e-10 for trajectories (1e-8 with your
             own method), 1e-8 for propagators and 1e-6 for the deviations caused by pulses; 1e-5 in
             float32.
-        atol: The absolute tolerance on states. By default it follows the size of the state, and
-            the default method tracks a rare species to full relative accuracy.
+        atol: The absolute tolerance on states. By default it follows the size of the state, so
+            that a rare species keeps full relative accuracy.
         max_steps: The most steps between two output times.
+        max_step: The longest step, in the model's time. Set it below the width of a narrow, smooth
+            bump in the forcing, which a step could otherwise pass over.
+        jump_times: Increasing times at which to stop, such as the peaks of those bumps, or jumps
+            inside a callback. Comparisons, tables and impulses are found without this.
     """
 
     method: diffrax.AbstractSolver | None = None
     rtol: float | None = eqx.field(static=True, default=None)
     atol: float | None = eqx.field(static=True, default=None)
     max_steps: int = eqx.field(static=True, default=100_000)
+    max_step: float | None = eqx.field(static=True, default=None)
+    jump_times: Float[Array, " N"] | None = eqx.field(default=None, converter=_as_jump_times)
 
     def __check_init__(self) -> None:
         if self.method is not None and not isinstance(self.method, diffrax.AbstractAdaptiveSolver):
@@ -56,6 +65,8 @@ class Solver(eqx.Module):
             checks.in_range(self.rtol, "rtol", epsilon(), 1, strict=True)
         if self.atol is not None:
             checks.in_range(self.atol, "atol", strict=True)
+        if self.max_step is not None:
+            checks.in_range(self.max_step, "max_step", strict=True)
         checks.count(self.max_steps, "max_steps")
 
 
@@ -64,11 +75,6 @@ def relative_tolerance(solver: Solver, default: float) -> float:
         return solver.rtol
     double = default if solver.method is None else max(default, _TIGHTEST_OWN_RTOL)
     return by_precision(double, _FLOAT32_RTOL)
-
-
-def state_floor(solver: Solver, negligible: Array, rtol: float) -> Array:
-    """The state size at which the absolute tolerance takes over from the relative one."""
-    return negligible if solver.atol is None else jnp.full_like(negligible, solver.atol / rtol)
 
 
 SolverLike = Solver | diffrax.AbstractSolver | None
@@ -112,22 +118,9 @@ def integrate(
     run: SolvePass,
     *,
     first_step: Array,
-    size: Array | float = 1.0,
 ) -> Integrated[State]:
-    """Integrate over [0, 1].
-
-    For a user's own method, the absolute tolerance takes over at entries smaller than `size`.
-    """
-    if solver.method is None:
-        columns = 3 + (system.rtol < _ORDER_8_BELOW) + (system.rtol < _ORDER_10_BELOW)
-        method = ExtrapolatedMidpoint(columns=columns, reversible=run.reverse)
-        controller = EvenStepController(first_step)
-    else:
-        atol = solver.atol or system.rtol * jnp.maximum(jax.lax.stop_gradient(size), _LEAST_SIZE)
-        method = solver.method
-        controller = diffrax.PIDController(
-            system.rtol, atol, dtmin=shortest_step(), force_dtmin=False
-        )
+    """Integrate a smooth system over [0, 1] by the default method."""
+    method = ExtrapolatedMidpoint(columns=columns_for(system.rtol), reversible=run.reverse)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(_rate),
         method,
@@ -137,12 +130,11 @@ def integrate(
         y0=y0,
         args=system,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=controller,
+        stepsize_controller=EvenStepController(first_step),
         adjoint=run.adjoint,
         max_steps=solver.max_steps,
         throw=False,
     )
     y1 = jax.tree.map(lambda leaf: leaf[0], solution.ys)
-    step = solution.controller_state if solver.method is None else first_step
     ok = solution.result == diffrax.RESULTS.successful
-    return Integrated(y=y1, step=jnp.asarray(step), ok=ok)
+    return Integrated(y=y1, step=jnp.asarray(solution.controller_state), ok=ok)

@@ -12,21 +12,14 @@ from .._support.arrays import cast_float
 from .._support.keys import key_from_words, key_to_words
 from .adjoints import SolvePass, Status, differentiable
 from .field import Field
-from .solver import (
-    Solver,
-    integrate,
-    relative_error,
-    relative_tolerance,
-    state_floor,
-    worst,
-)
+from .floors import Floor
+from .followers import PROBE_WEIGHT, StateAlone
+from .pieces import Pieces, is_piecewise
+from .piecewise import FIRST_STEP, travel
+from .solver import Solver, integrate, relative_error, relative_tolerance, worst
 from .system import System
 
 TRAJECTORY_RTOL = 1e-10
-# A probe's error counts a thousandth: it has to resolve derivatives, not long-term chaos.
-_PROBE_WEIGHT = 1e-3
-# For a user's method, the absolute tolerance takes over at this share of the smallest entry.
-_ATOL_SHARE = 0.01
 # Splitting has no error control, so kicks must come well within the fastest time scale.
 _KICKS_PER_TIME_SCALE = 8
 _FEWEST_KICKS, _MOST_KICKS = 4, 2.0**24
@@ -81,13 +74,16 @@ class _Flow(System[Array, Array]):
     field: Field
     start: Array
     span: Array
-    floor: Array
+    floor: Floor
 
     def rate(self, t: Array, y: Array) -> Array:
         return self.span * self.field(self.start + t * self.span, y)
 
-    def review(self, y0: Array, y1: Array, error: Array, step: Array) -> tuple[Array, Array]:
-        return y1, worst(relative_error(y0, y1, error, self.floor))
+    def review(
+        self, t: Array, y0: Array, y1: Array, error: Array, step: Array
+    ) -> tuple[Array, Array]:
+        floor = self.floor.at(self.field, self.start + t * self.span, y0, self.span, step)
+        return y1, worst(relative_error(y0, y1, error, floor))
 
 
 class _ProbedFlow(System[_Probed, _Probed]):
@@ -100,10 +96,10 @@ class _ProbedFlow(System[_Probed, _Probed]):
     field: Field
     start: Array
     span: Array
-    floor: Array
+    floor: Floor
 
     def with_probe(self, x: Array) -> _Probed:
-        size = jax.lax.stop_gradient(jnp.abs(x) + self.floor)
+        size = jax.lax.stop_gradient(jnp.abs(x) + self.floor.highest)
         # The cosines give a fixed direction that is no special one of the model.
         return _Probed(x=x, probe=size * jnp.cos(cast_float(jnp.arange(len(x)))))
 
@@ -116,18 +112,19 @@ class _ProbedFlow(System[_Probed, _Probed]):
         )
 
     def review(
-        self, y0: _Probed, y1: _Probed, error: _Probed, step: Array
+        self, t: Array, y0: _Probed, y1: _Probed, error: _Probed, step: Array
     ) -> tuple[_Probed, Array]:
-        in_state = relative_error(y0.x, y1.x, error.x, self.floor)
-        in_probe = _PROBE_WEIGHT * relative_error(
-            y0.probe, y1.probe, error.probe, self.floor + jnp.abs(y0.x)
+        floor = self.floor.at(self.field, self.start + t * self.span, y0.x, self.span, step)
+        in_state = relative_error(y0.x, y1.x, error.x, floor)
+        in_probe = PROBE_WEIGHT * relative_error(
+            y0.probe, y1.probe, error.probe, self.floor.highest + jnp.abs(y0.x)
         )
         return self.with_probe(y1.x), worst(jnp.maximum(in_state, in_probe))
 
 
 def _advance(
     problem: InitialValueProblem,
-    floor: Array,
+    floor: Floor,
     run: SolvePass,
     progress: _Progress,
     start: Array,
@@ -136,29 +133,32 @@ def _advance(
     """Move on by `span`. After a failure nothing moves."""
     field, solver, (x, step, ok) = problem.field, problem.solver, progress
     span = jnp.where(ok & run.worth_solving, span, 0)
-    rtol = relative_tolerance(solver, TRAJECTORY_RTOL)
     unit = jax.lax.stop_gradient(jnp.where(span > 0, span, step))
-    first_step, size = step / unit, _ATOL_SHARE * jnp.min(jnp.abs(x) + floor)
-    if run.derivative:
+    first_step, rtol = step / unit, floor.rtol
+    if is_piecewise(field, solver):
+        pieces = Pieces.of(field, solver, x, start, span)
+        follower = StateAlone(floor.highest, differentiates=run.derivative)
+        journey = travel(pieces, follower, x, None, floor, solver, run, first_step)
+        x1, pace, arrived = journey.x, journey.pace, journey.ok
+    elif run.derivative:
         probed = _ProbedFlow(rtol, field, start, span, floor)
-        end = integrate(probed, probed.with_probe(x), solver, run, first_step=first_step, size=size)
-        x1 = end.y.x
+        (x1, _), pace, arrived = integrate(
+            probed, probed.with_probe(x), solver, run, first_step=first_step
+        )
     else:
         plain = _Flow(rtol, field, start, span, floor)
-        end = integrate(plain, x, solver, run, first_step=first_step, size=size)
-        x1 = end.y
-    ok &= end.ok & jnp.isfinite(x1).all()
-    return _Progress(x=jnp.where(ok, x1, x), step=jnp.where(ok, end.step * unit, step), ok=ok)
+        x1, pace, arrived = integrate(plain, x, solver, run, first_step=first_step)
+    ok &= arrived & jnp.isfinite(x1).all()
+    return _Progress(x=jnp.where(ok, x1, x), step=jnp.where(ok, pace * unit, step), ok=ok)
 
 
-def _floor(problem: InitialValueProblem) -> Array:
+def floor_for(problem: InitialValueProblem) -> Floor:
     field, x0, ts, solver = problem
-    rtol = relative_tolerance(solver, TRAJECTORY_RTOL)
-    return state_floor(solver, field.negligible(ts[0], x0), rtol)
+    return Floor.of(field, ts[0], x0, solver, relative_tolerance(solver, TRAJECTORY_RTOL))
 
 
 def _follow(
-    move: Callable[[_Progress, _Interval], _Progress], x0: Array, ts: Array, run: SolvePass
+    move: Callable[[_Progress, _Interval], _Progress], problem: InitialValueProblem, run: SolvePass
 ) -> tuple[Array, Status]:
     """Apply `move` to each interval in turn. The detail is the rows reached."""
 
@@ -166,21 +166,23 @@ def _follow(
         progress = move(progress, interval)
         return progress, (progress.x, progress.ok)
 
+    field, x0, ts, solver = problem
     spans = jnp.diff(ts)
+    step = FIRST_STEP * spans[:1].sum() if is_piecewise(field, solver) else ts[-1] - ts[0]
     sound = (spans > 0).all() & jnp.isfinite(x0).all()
-    start = _Progress(x=x0, step=jax.lax.stop_gradient(ts[-1] - ts[0]), ok=sound)
+    start = _Progress(x=x0, step=jax.lax.stop_gradient(step), ok=sound)
     intervals = _Interval(number=jnp.arange(len(spans)), start=ts[:-1], span=spans)
     end, (states, reached) = run.scan(cross, start, intervals)
     return jnp.concatenate([x0[None], states]), Status(ok=end.ok, detail=reached.sum())
 
 
 def _solve_flow(problem: InitialValueProblem, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
-    floor = _floor(problem)
+    floor = floor_for(problem)
 
     def move(progress: _Progress, interval: _Interval) -> _Progress:
         return _advance(problem, floor, run, progress, interval.start, interval.span)
 
-    return _follow(move, problem.x0, problem.ts, run)
+    return _follow(move, problem, run)
 
 
 def flow_states(
@@ -209,7 +211,7 @@ def _pace(field: Field, t: Array, x: Array, noise: Array) -> Array:
 
 def _solve_noisy_flow(noisy: _NoisyProblem, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
     problem, noise = noisy.drift, noisy.noise
-    floor, pace = _floor(problem), _pace(problem.field, problem.ts[0], problem.x0, noise)
+    floor, pace = floor_for(problem), _pace(problem.field, problem.ts[0], problem.x0, noise)
 
     def move(progress: _Progress, interval: _Interval) -> _Progress:
         # A power of two, so that a small change of parameters leaves the noise path alone.
@@ -234,7 +236,7 @@ def _solve_noisy_flow(noisy: _NoisyProblem, run: SolvePass) -> tuple[Float[Array
         start = _Kicked(kicks=interval.number * 0, progress=progress)
         return run.while_loop(unfinished, substep, start).progress
 
-    return _follow(move, problem.x0, problem.ts, run)
+    return _follow(move, problem, run)
 
 
 def noisy_flow_states(

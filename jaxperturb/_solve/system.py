@@ -28,5 +28,7 @@ class System(eqx.Module, Generic[State, Moving]):
         """dy/dt."""
 
     @abc.abstractmethod
-    def review(self, y0: State, y1: Moving, error: Moving, step: Array) -> tuple[State, Array]:
-        """The state to go on from after a step, and the step's relative error."""
+    def review(
+        self, t: Array, y0: State, y1: Moving, error: Moving, step: Array
+    ) -> tuple[State, Array]:
+        """The state to go on from after a step from t, and the step's relative error."""

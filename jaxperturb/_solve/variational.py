@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -12,21 +13,17 @@ from .._support import chunks
 from ..linearization import Propagators
 from .adjoints import SolvePass, Status, differentiable
 from .field import Field
-from .solver import (
-    Integrated,
-    Solver,
-    integrate,
-    relative_error,
-    relative_tolerance,
-    state_floor,
-    worst,
-)
+from .floors import Floor
+from .followers import WithPropagator
+from .pieces import Pieces, is_piecewise
+from .piecewise import FIRST_STEP, travel
+from .solver import Solver, integrate, relative_error, relative_tolerance, worst
+from .stepping import is_implicit
 from .system import Moving, System
 
 PROPAGATOR_RTOL = 1e-8
 # The floats of state in one chunk, so that it stays in cache.
 _CHUNK_FLOATS = 6000
-_IMPLICIT_CHUNK_FLOATS = 100 * _CHUNK_FLOATS
 
 
 class _Intervals(NamedTuple):
@@ -40,7 +37,7 @@ class _Intervals(NamedTuple):
 class _Chunk(NamedTuple):
     field: Field
     intervals: _Intervals
-    floor: Float[Array, " S"]
+    floor: Floor
     solver: Solver
     first_step: Float[Array, ""]
 
@@ -70,7 +67,7 @@ class _Variational(System[_Tangent, Moving]):
     field: Field
     start: Float[Array, " L"]
     duration: Float[Array, " L"]
-    floor: Float[Array, "S 1"]
+    floor: Floor
 
     def slopes(self, t: Array, x: Array) -> tuple[Array, Array]:
         now = self.start + t * self.duration
@@ -78,12 +75,15 @@ class _Variational(System[_Tangent, Moving]):
         return velocity * self.duration, jacobian * self.duration
 
     def rescale(
-        self, y0: _Tangent, y1: _Tangent, x_error: Array, pair_error: Array
+        self, t: Array, step: Array, y0: _Tangent, y1: _Tangent, x_error: Array, pair_error: Array
     ) -> tuple[_Tangent, Array]:
         """Move the pair's growth into the logs, and judge its error against its largest entry."""
         pair, log_factor = la.normalize(y1.pair)
         logs = y1.logs + jnp.concatenate([log_factor, jnp.zeros_like(y1.logs[:1])])
-        in_state = worst(relative_error(y0.x, y1.x, x_error, self.floor), 0)
+        floor = jax.vmap(functools.partial(self.floor.at, self.field), (0, -1, 0, None), -1)(
+            self.start + t * self.duration, y0.x, self.duration, step
+        )
+        in_state = worst(relative_error(y0.x, y1.x, x_error, floor), 0)
         # The last term is NaN for a pair that overflowed, which would otherwise excuse any error.
         in_pair = worst(worst(jnp.abs(pair_error), 0), 0) * jnp.exp(-log_factor) + 0 * log_factor
         error = worst(jnp.maximum(in_state, la.largest(in_pair)))
@@ -93,27 +93,19 @@ class _Variational(System[_Tangent, Moving]):
 class _WithInverse(_Variational[_Tangent]):
     """dΦ/dt = J Φ, dΦ⁻ᵀ/dt = −Jᵀ Φ⁻ᵀ and d log det Φ/dt = tr J."""
 
-    # A user's method has no hook between steps, and for a stiff model the inverse would overflow
-    # within one. There the growth is taken out continuously instead.
-    self_scaling: bool
-
     def rate(self, t: Array, y: _Tangent) -> _Tangent:
         velocity, jacobian = self.slopes(t, y.x)
         forward = la.matmul(jacobian, y.pair[:, :, 0])
         backward = -la.matmul(la.transpose(jacobian), y.pair[:, :, 1])
         change = jnp.stack([forward, backward], 2)
         growth = jnp.zeros_like(y.pair[0, 0])
-        if self.self_scaling:
-            # d log‖P‖/dt = ⟨P, dP/dt⟩/⟨P, P⟩ for each matrix P of the pair.
-            growth = la.total(y.pair * change, 2) / la.total(y.pair * y.pair, 2)
-            change = change - growth * y.pair
         trace = la.total(la.diagonal(jacobian))
         return _Tangent(x=velocity, pair=change, logs=jnp.concatenate([growth, trace[None]]))
 
     def review(
-        self, y0: _Tangent, y1: _Tangent, error: _Tangent, step: Array
+        self, t: Array, y0: _Tangent, y1: _Tangent, error: _Tangent, step: Array
     ) -> tuple[_Tangent, Array]:
-        return self.rescale(y0, y1, error.x, error.pair)
+        return self.rescale(t, step, y0, y1, error.x, error.pair)
 
 
 class _StepByStep(_Variational[_OneStep]):
@@ -131,7 +123,7 @@ class _StepByStep(_Variational[_OneStep]):
         return _OneStep(x=velocity, propagator=change, log_det=la.total(la.diagonal(jacobian)))
 
     def review(
-        self, y0: _Tangent, y1: _OneStep, error: _OneStep, step: Array
+        self, t: Array, y0: _Tangent, y1: _OneStep, error: _OneStep, step: Array
     ) -> tuple[_Tangent, Array]:
         backward = la.inverse_transpose(y1.propagator)
         # An error E in M is one of size M⁻ᵀ Eᵀ M⁻ᵀ in M⁻ᵀ.
@@ -140,26 +132,21 @@ class _StepByStep(_Variational[_OneStep]):
         pair = la.matmul(jnp.stack([y1.propagator, backward], 2), y0.pair)
         pair_error = la.matmul(jnp.stack([error.propagator, backward_error], 2), y0.pair)
         moved = _Tangent(x=y1.x, pair=pair, logs=y0.logs.at[2].set(y1.log_det))
-        return self.rescale(y0, moved, error.x, pair_error)
+        return self.rescale(t, step, y0, moved, error.x, pair_error)
 
 
 def _integrate_chunk(chunk: _Chunk, run: SolvePass) -> tuple[_Tangent, Status]:
     """The detail is a first step for the next chunk."""
     field, (x, start, duration), floor, solver, first_step = chunk
-    rtol = relative_tolerance(solver, PROPAGATOR_RTOL)
     duration = jnp.where(run.worth_solving, duration, 0)
-    (size, count), own_method = x.shape, solver.method is not None
+    size, count = x.shape
     identities = la.identity(jnp.zeros((size, size, 2, count)))
     y0 = _Tangent(x=x, pair=identities, logs=jnp.zeros((3, count)))
-
-    def solve(system: _Variational[Moving]) -> Integrated[_Tangent]:
-        reach = jnp.minimum(jnp.max(jnp.abs(x)), 1)
-        return integrate(system, y0, solver, run, first_step=first_step, size=reach)
-
-    if own_method or size > la.COFACTOR_LIMIT:
-        y1, step, ok = solve(_WithInverse(rtol, field, start, duration, floor[:, None], own_method))
+    parts = floor.rtol, field, start, duration, floor
+    if size > la.COFACTOR_LIMIT:
+        y1, step, ok = integrate(_WithInverse(*parts), y0, solver, run, first_step=first_step)
     else:
-        y1, step, ok = solve(_StepByStep(rtol, field, start, duration, floor[:, None]))
+        y1, step, ok = integrate(_StepByStep(*parts), y0, solver, run, first_step=first_step)
     ok &= jnp.isfinite(y1.pair).all() & jnp.isfinite(y1.logs).all()
     y1 = jax.tree.map(lambda end, start: jnp.where(ok, end, start), y1, y0)
     return y1, Status(ok=ok, detail=jnp.where(ok, jnp.minimum(step, 1), 1))
@@ -171,10 +158,81 @@ def _floats_per_interval(species: int) -> int:
 
 def _solve_chunk(chunk: _Chunk, run: SolvePass) -> tuple[_Tangent, Status]:
     solve = functools.partial(_integrate_chunk, run=run)
-    if run.derivative or chunk.solver.method is not None:
+    if run.derivative:
         return solve(chunk)
     size, count = chunk.intervals.x.shape
     return chunks.in_turn_if_large(solve, count * _floats_per_interval(size), _CHUNK_FLOATS)(chunk)
+
+
+def _side_by_side(
+    field: Field, intervals: _Intervals, floor: Floor, solver: Solver
+) -> tuple[Propagators, Float[Array, "N S"], Array]:
+    def solve(first_step: Array, part: _Intervals) -> tuple[Array, tuple[_Tangent, Array]]:
+        chunk = _Chunk(
+            field=field, intervals=part, floor=floor, solver=solver, first_step=first_step
+        )
+        y, status = differentiable(chunk, solve=_solve_chunk)
+        return jnp.asarray(status.detail), (y, status.ok)
+
+    size, count = intervals.x.shape
+    width = chunks.chunk_size(count, _floats_per_interval(size), _CHUNK_FLOATS)
+    _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), chunks.split(intervals, width))
+    end: _Tangent = chunks.join(y, count)
+    pair, log_factor = la.normalize(end.pair)
+    steps = Propagators(
+        pair=pair,
+        log_scale=end.logs[:2] + log_factor,
+        log_det=end.logs[2],
+        duration=intervals.duration,
+        valid=jnp.ones(count, bool),
+        singular=jnp.zeros(count, bool),
+    )
+    return steps, end.x.T, ok
+
+
+class _Alone(NamedTuple):
+    """One interval, and the state from which the next will start."""
+
+    field: Field
+    interval: _Intervals
+    next_state: Float[Array, " S"] | None
+    floor: Floor
+    solver: Solver
+
+
+def _solve_alone(alone: _Alone, run: SolvePass) -> tuple[_Tangent, Status]:
+    """The detail is whether Φ is singular, as after an impulse that removes a species."""
+    field, (x, start, duration), next_state, floor, solver = alone
+    pieces = Pieces.of(field, solver, x, start, jnp.where(run.worth_solving, duration, 0))
+    follower = WithPropagator(stiff=is_implicit(solver), differentiates=True)
+    unmoved = Propagators.from_matrices(jnp.eye(len(x))[..., None], jnp.zeros(1))
+    first_step = jnp.array(FIRST_STEP)
+    end = travel(pieces, follower, x, unmoved, floor, solver, run, first_step, next_state)
+    step = end.load.take(0)
+    y = _Tangent(x=end.x, pair=step.pair, logs=jnp.append(step.log_scale, step.log_det))
+    return y, Status(ok=end.ok, detail=step.singular)
+
+
+def _one_by_one(
+    field: Field, intervals: _Intervals, next_states: Array | None, floor: Floor, solver: Solver
+) -> tuple[Propagators, Float[Array, "N S"], Array]:
+    def solve(row: tuple[_Intervals, Array | None]) -> tuple[_Tangent, Status]:
+        return differentiable(_Alone(field, *row, floor, solver), solve=_solve_alone)
+
+    size, count = intervals.x.shape
+    rows = intervals._replace(x=intervals.x.T), next_states
+    # Intervals differ too much in their steps to gain from sharing a CPU core.
+    width = chunks.chunk_size(count, _floats_per_interval(size), _CHUNK_FLOATS)
+    end, status = jax.lax.map(solve, rows, batch_size=None if chunks.on_cpu() else width)
+    steps = Propagators(
+        pair=jnp.moveaxis(end.pair, 0, -1),
+        log_scale=end.logs.T[:2],
+        log_det=end.logs[:, 2],
+        duration=intervals.duration,
+        valid=jnp.ones(count, bool),
+        singular=jnp.asarray(status.detail),
+    )
+    return steps, end.x, status.ok
 
 
 def flow_propagators(
@@ -184,40 +242,20 @@ def flow_propagators(
     duration: Float[Array, " N"],
     valid: Bool[Array, " N"],
     solver: Solver,
+    next_states: Float[Array, "N S"] | None = None,
 ) -> tuple[Propagators, Float[Array, "N S"], Bool[Array, ""]]:
-    """The propagator and end state of each valid interval, and whether all were solved."""
-    count, size = states.shape
-    floor = state_floor(
-        solver, field.negligible(start[0], states[0]), relative_tolerance(solver, PROPAGATOR_RTOL)
+    """The propagator and end state of each valid interval, and whether all were solved.
+
+    If the intervals follow each other, give the `next_states`, so that a threshold that is met at
+    the very end of one counts just once.
+    """
+    floor = Floor.of(
+        field, start[0], states[0], solver, relative_tolerance(solver, PROPAGATOR_RTOL)
     )
     intervals = _Intervals(x=states.T, start=start, duration=jnp.where(valid, duration, 0))
-
-    def solve(first_step: Array, part: _Intervals) -> tuple[Array, tuple[_Tangent, Array]]:
-        chunk = _Chunk(
-            field=field, intervals=part, floor=floor, solver=solver, first_step=first_step
-        )
-        y, status = differentiable(chunk, solve=_solve_chunk)
-        return jnp.asarray(status.detail), (y, status.ok)
-
-    floats = _floats_per_interval(size)
-    if solver.method is None:
-        width = chunks.chunk_size(count, floats, _CHUNK_FLOATS)
-        _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), chunks.split(intervals, width))
+    if is_piecewise(field, solver):
+        steps, ends, ok = _one_by_one(field, intervals, next_states, floor, solver)
     else:
-        # An implicit method would couple the intervals in one huge linear solve. Alone, each has a
-        # matrix of floats² entries.
-        width = chunks.chunk_size(count, floats**2, _IMPLICIT_CHUNK_FLOATS)
-        _, (y, ok) = jax.lax.map(
-            lambda one: solve(jnp.ones(()), one), chunks.split(intervals, 1), batch_size=width
-        )
-    end: _Tangent = chunks.join(y, count)
-    pair, log_factor = la.normalize(end.pair)
-    steps = Propagators(
-        pair=pair,
-        log_scale=end.logs[:2] + log_factor,
-        log_det=end.logs[2],
-        duration=duration,
-        valid=valid & ok.all(),
-        singular=jnp.zeros_like(valid),
-    )
-    return steps, end.x.T, ok.all()
+        steps, ends, ok = _side_by_side(field, intervals, floor, solver)
+    steps = eqx.tree_at(lambda steps: steps.duration, steps, duration)
+    return steps.only_where(valid & ok.all()), ends, ok.all()

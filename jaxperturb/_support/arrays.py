@@ -1,5 +1,6 @@
 """Precision, conversion and masking of arrays."""
 
+import datetime
 import functools
 from typing import TypeVar
 
@@ -36,6 +37,11 @@ def by_precision(double: float, single: float) -> float:
     return double if float_dtype() == np.float64 else single
 
 
+def near_underflow() -> float:
+    """Below this size a number keeps no relative accuracy through a solver's arithmetic."""
+    return by_precision(1e-280, 1e-28)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -43,6 +49,22 @@ def is_traced(tree: PyTree) -> bool:
 def concrete(value: object) -> np.ndarray | None:
     """The value as a NumPy array, or None while JAX is tracing it."""
     return None if is_traced(value) else np.asarray(value)
+
+
+def _check_not_dates(value: object, name: str) -> None:
+    """NumPy would turn dates and durations into counts of whatever unit they are stored in."""
+    try:
+        host = np.asarray(value)
+    except (TypeError, ValueError):
+        return
+    first = host.flat[0] if host.dtype == object and host.size else None
+    if host.dtype.kind not in "mM" and not isinstance(first, datetime.date | datetime.timedelta):
+        return
+    remedy = "pass numbers in the model's unit, such as (ts - ts[0]) / np.timedelta64(1, 'D')"
+    if first is not None or np.datetime_data(host.dtype) != ("D", 1):
+        raise ValueError(f"{name} holds dates or durations, but rates have no known unit; {remedy}")
+    origin = " since 1970" if host.dtype.kind == "M" else ""
+    warn(f"{name} is read as days{origin}, so rates must be per day; or {remedy}")
 
 
 def as_float(value: object, name: str = "the value") -> Array:
@@ -53,6 +75,7 @@ def as_float(value: object, name: str = "the value") -> Array:
         return jnp.asarray(value, float_dtype())
     if isinstance(value, jax.Array) and value.dtype == float_dtype() and not value.weak_type:
         return value
+    _check_not_dates(value, name)
     try:
         if value is None or np.iscomplexobj(np.asarray(value)):
             raise TypeError

@@ -16,6 +16,9 @@ def array(
 ) -> Array:
     """A finite float array. In `shape`, a letter stands for any size, the same each time."""
     result = as_float(value, name)
+    if list(shape) == ["S"] and not result.ndim:
+        # The state of one species may be a plain number.
+        result = result[None] if (host := concrete(result)) is None else as_float(host[None])
     sizes: dict[str, int] = {}
     fits = result.ndim == len(shape) and all(
         size > 0 and size == (sizes.setdefault(want, size) if isinstance(want, str) else want)

@@ -17,12 +17,15 @@ _ACCELERATOR_FACTOR = 512
 _FEW_MEMBERS = 8
 
 
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
 def _on_this_device(budget: int) -> int:
     """`budget` is the number of floats that stays in a CPU core's cache. An accelerator has no such
     limit and needs far more work at once."""
-    device = jax.config.jax_default_device
-    platform = getattr(device, "platform", device) or jax.default_backend()
-    return budget if platform == "cpu" else _ACCELERATOR_FACTOR * budget
+    return budget if on_cpu() else _ACCELERATOR_FACTOR * budget
 
 
 def chunk_size(total: int, floats_each: int, budget: int, minimum: int = 1) -> int:

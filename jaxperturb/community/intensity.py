@@ -12,7 +12,8 @@ from .. import _linalg as la
 from .._solve.adjoints import SolvePass, Status, differentiable
 from .._solve.displacements import drop_runaways
 from .._solve.field import Field
-from .._solve.solver import Solver, System, integrate, worst
+from .._solve.solver import Solver, integrate, worst
+from .._solve.system import System
 from .._support import checks, chunks
 from .._support.arrays import concrete, epsilon, nan_unless, safe_sqrt
 from .._support.errors import warn
@@ -122,7 +123,7 @@ class _Recovery(System):
         return end, mean, self.rtol * jax.lax.stop_gradient(last / self.rtol) ** (6 / _TERMS)
 
     def review(
-        self, y0: _State, y1: _Deviations, error: _Deviations, step: Array
+        self, t: Array, y0: _State, y1: _Deviations, error: _Deviations, step: Array
     ) -> tuple[_State, Array]:
         (start, _), linear, areas = y0
         before, after, mean = actual = start.T, y1[0].T, y1[1].T / step
@@ -242,6 +243,8 @@ def response_intensity(
         raise ValueError(
             "a pulse adds a species that is absent; that is an invasion, not a recovery"
         )
+    if rtol is None:
+        raise ValueError("rtol must be a number, such as the default 1e-5")
     results = _intensities(
         Field.trace(model, equilibrium.state), equilibrium, tau, Solver(rtol=rtol), pulses
     )

@@ -1,6 +1,6 @@
 """`linearize`: a model's local dynamics along a trajectory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import _linalg as la
 from .._solve.adjoints import Status, forward_if_few
+from .._solve.diagnosis import cause_of_failed_propagators
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import InitialValueProblem, flow_states
@@ -23,7 +24,7 @@ from .._support.results import Labels
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
 from ..metrics.growth import growth_rates
-from ..models.base import Map, Model, check_model, species_of
+from ..models.base import Map, ModelLike, check_model, species_of
 from .trajectory import WHOLE_TOLERANCE, iteration_counts, map_orbit, raise_if_failed, whole_steps
 
 # Once nearby trajectories separate by this factor, a gradient comes with a warning.
@@ -66,7 +67,8 @@ def _flow_steps(
 ) -> tuple[Propagators, Array]:
     if len(ts) == 1:
         return _map_steps(field, ts, states), jnp.array(True)
-    steps, _, ok = flow_propagators(field, states[:-1], ts[:-1], jnp.diff(ts), valid, solver)
+    spans = jnp.diff(ts)
+    steps, _, ok = flow_propagators(field, states[:-1], ts[:-1], spans, valid, solver, states[1:])
     return steps, ok
 
 
@@ -115,9 +117,13 @@ def _from_states(
 
 
 def _assemble(
-    field: Field, local: _LocalDynamics, labels: Labels, spacing: float | None
+    field: Field,
+    local: _LocalDynamics,
+    labels: Labels,
+    spacing: float | None,
+    explain: Callable[[], str | None],
 ) -> Linearization:
-    raise_if_failed(local.status, labels.ts)
+    raise_if_failed(local.status, labels.ts, explain)
     return Linearization(
         propagators=local.steps,
         states=local.states,
@@ -132,7 +138,7 @@ def _assemble(
 
 
 def linearize(
-    model: Model,
+    model: ModelLike,
     x0: ArrayLike,
     ts: ArrayLike,
     *,
@@ -150,7 +156,8 @@ def linearize(
     with error control on Φ, so the times may be as far apart as you like.
 
     Args:
-        model: A `Flow`, or a `Map`, whose times must be whole numbers apart.
+        model: A `Flow` or a plain function f(t, x); or a `Map`, whose times must be whole numbers
+            apart.
         x0: The state at `ts[0]`, (S,).
         ts: Increasing times, (T,).
         solver: A `Solver`, or any adaptive Diffrax solver.
@@ -180,11 +187,15 @@ def from_start(field: Field, x0: Array, labels: Labels, solver: Solver) -> Linea
     counts = iteration_counts(labels.ts) if field.discrete else None
     last = 0 if counts is None else int(counts[-1])
     local = _from_start(field, x0, labels.ts, solver, counts, last)
-    return _assemble(field, local, labels, even_spacing(labels.ts))
+
+    def explain() -> str:
+        return cause_of_failed_propagators(field, x0[None], labels.ts[None], solver, labels.species)
+
+    return _assemble(field, local, labels, even_spacing(labels.ts), explain)
 
 
 def linearize_along(
-    model: Model,
+    model: ModelLike,
     states: ArrayLike,
     ts: ArrayLike,
     *,
@@ -215,7 +226,7 @@ def linearize_along(
 
 
 def along_rows(
-    model: Model,
+    model: ModelLike,
     states: Array,
     labels: Labels,
     linked: Array,
@@ -225,7 +236,13 @@ def along_rows(
     """`linearize_along` for rows of which only the `linked` ones lead to the next."""
     field = Field.trace(model, states)
     local = _from_states(field, states, labels.ts, linked, solver)
-    return _assemble(field, local, labels, spacing)
+
+    def explain() -> str:
+        limits = jnp.stack([labels.ts[:-1], labels.ts[1:]], 1)[linked]
+        starts = states[:-1][linked]
+        return cause_of_failed_propagators(field, starts, limits, solver, labels.species)
+
+    return _assemble(field, local, labels, spacing, explain)
 
 
 @eqx.filter_jit
@@ -257,13 +274,18 @@ def _pairs(
 
 
 def separate_windows(
-    model: Model, states: Array, labels: Labels, tau: Array, solver: Solver
+    model: ModelLike, states: Array, labels: Labels, tau: Array, solver: Solver
 ) -> Linearization:
     """Two rows per state: itself, and where it is `tau` later. No step joins the pairs."""
     iterations = whole_steps(model, tau, "tau")
     field = Field.trace(model, states)
     ts, local = _pairs(field, states, labels.ts, tau, iterations, solver)
-    return _assemble(field, local, Labels(ts, labels.species), None)
+
+    def explain() -> str:
+        limits = ts.reshape(-1, 2)
+        return cause_of_failed_propagators(field, states, limits, solver, labels.species)
+
+    return _assemble(field, local, Labels(ts, labels.species), None, explain)
 
 
 def _warn_if_chaotic(lin: Linearization) -> None:

@@ -1,6 +1,6 @@
 """`simulate`: a model's states at given times."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._solve.adjoints import Status
+from .._solve.diagnosis import cause_of_failure
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states, noisy_flow_states
@@ -18,7 +19,7 @@ from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
-from ..models.base import Map, Model, check_model, species_of
+from ..models.base import Map, ModelLike, check_model, species_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +58,7 @@ def iteration_counts(ts: Array) -> np.ndarray:
     return counts.astype(int)
 
 
-def whole_steps(model: Model, span: ArrayLike, name: str) -> int | None:
+def whole_steps(model: ModelLike, span: ArrayLike, name: str) -> int | None:
     """For a map, the iterations in the longest `span`, ignoring NaN; None for a flow."""
     if not isinstance(model, Map):
         return None
@@ -82,7 +83,8 @@ def map_orbit(
     return orbit, Status(ok=status.ok & as_assumed, detail=jnp.sum(counts <= status.detail) - 1)
 
 
-def raise_if_failed(status: Status, ts: Array) -> None:
+def raise_if_failed(status: Status, ts: Array, explain: Callable[[], str | None] = str) -> None:
+    """`explain` finds the cause, which takes time and is only done if there is one."""
     ok = concrete(status.ok)
     if ok is None or ok:
         return
@@ -90,11 +92,8 @@ def raise_if_failed(status: Status, ts: Array) -> None:
     place = ""
     if reached is not None and times is not None and 0 <= reached < len(times) - 1:
         place = f" between t = {times[reached]:g} and t = {times[reached + 1]:g}"
-    raise SolveError(
-        f"the solve failed{place}: the model blew up, returned NaN, or needed more than max_steps. "
-        "If it is stiff, pass solver=diffrax.Kvaerno5(); for a very long interval, add output "
-        "times or pass solver=jp.Solver(max_steps=...)"
-    )
+    cause = explain() or "the state blew up or became NaN, or the solver ran out of steps"
+    raise SolveError(f"the solve failed{place}: {cause}")
 
 
 @eqx.filter_jit
@@ -119,7 +118,7 @@ def _simulate(
 
 
 def simulate(
-    model: Model,
+    model: ModelLike,
     x0: ArrayLike,
     ts: ArrayLike,
     *,
@@ -133,8 +132,9 @@ def simulate(
         dx/dt = f(t, x) for a flow, and x(t + 1) = f(t, x(t)) for a map
 
     Args:
-        model: A `Flow`, or a `Map`, whose times must be whole numbers apart.
-        x0: The starting state, (S,).
+        model: A `Flow` or a plain function f(t, x); or a `Map`, whose times must be whole numbers
+            apart.
+        x0: The starting state, (S,); for one species, a number will do.
         ts: Increasing output times, (T,).
         noise: σ, one number or one per species, for the Itô equation dx = f dt + σ x dW. It keeps
             abundances positive. A map's result is multiplied by lognormal noise of mean 1.
@@ -163,8 +163,16 @@ def simulate(
         checks.in_range(checks.array(noise, "noise", [len(x0)] if noise.ndim else []), "noise")
     counts = iteration_counts(ts) if isinstance(model, Map) else None
     last = 0 if counts is None else int(counts[-1])
-    states, status = _simulate(
-        Field.trace(model, x0), x0, ts, as_solver(solver), counts, last, noise, key
-    )
-    raise_if_failed(status, ts)
+    field, solver = Field.trace(model, x0), as_solver(solver)
+    states, status = _simulate(field, x0, ts, solver, counts, last, noise, key)
+
+    def explain() -> str | None:
+        cause = cause_of_failure(field, x0, ts, solver, labels.species)
+        if noise is None:
+            return cause
+        if cause is not None:
+            return f"even without noise, {cause}"
+        return "the noise took the state to where the model blows up, is undefined or slides"
+
+    raise_if_failed(status, ts, explain)
     return Trajectory(states=states, ok=status.ok, labels=labels)

@@ -16,7 +16,7 @@ from .._support.arrays import by_precision, nan_unless
 from .._support.failures import solved
 from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
-from ..models.base import Model
+from ..models.base import ModelLike
 from .response import respond
 from .trials import PulseProtocol, prepare, state_axis
 
@@ -91,7 +91,7 @@ def _measure(
 
 
 def linear_range(
-    model: Model,
+    model: ModelLike,
     states: ArrayLike,
     tau: ArrayLike,
     *,

@@ -1,5 +1,6 @@
 """`pulse_response`: the full nonlinear fate of every pulse."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
@@ -8,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._solve.diagnosis import cause_of_failure
 from .._solve.solver import SolverLike
 from .._support import checks, chunks
-from .._support.arrays import nan_unless
+from .._support.arrays import concrete, is_traced, nan_unless
+from .._support.errors import warn
 from .._support.failures import solved
 from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
-from ..models.base import Model
+from ..models.base import ModelLike
 from .trials import PulseProtocol, Runner, prepare, state_axis
 
 if TYPE_CHECKING:
@@ -94,8 +97,52 @@ def respond(
     return protocol.for_each_state(of_state, count, pulses)
 
 
+def _warn_about_nan(
+    protocol: PulseProtocol, pulses: Array, results: Responses, species: Sequence[str]
+) -> None:
+    """NaN that was passed in needs no comment, and under `jit` or `vmap` there is only `ok`."""
+    ok = concrete(results.ok)
+    if ok is None:
+        return
+    field, states, ts, taus, pulses, rates = jax.lax.stop_gradient(
+        (
+            protocol.field,
+            protocol.states,
+            protocol.ts,
+            protocol.horizon.values,
+            pulses,
+            results.growth_rate,
+        )
+    )
+    if is_traced((field, states, ts, taus, pulses, rates)):
+        return
+    lost = np.isnan(np.asarray(rates)).reshape(*ok.shape, -1).any(-1)
+    if not lost.any():
+        return
+    longest = np.broadcast_to(taus if protocol.horizon.per_row else np.max(taus), len(ok))
+    starts = np.asarray(states)[:, None] + np.asarray(pulses)
+    failed = ~ok & np.isfinite(starts).all(-1) & np.isfinite(longest)[:, None]
+    if failed.any():
+        row, pulse = np.argwhere(failed)[0]
+        times = ts[row] + np.array([0, longest[row]], ts.dtype)
+        causes = (
+            cause_of_failure(field, jnp.asarray(x), times, protocol.solver, species)
+            for x in (states[row], starts[row, pulse])
+        )
+        cause = next(filter(None, causes), "the solver ran out of steps")
+        warn(
+            f"{failed.sum()} of {ok.size} pulses could not be followed and are NaN; see .ok. For "
+            f"pulse {pulse} at state {row}, {cause}"
+        )
+    if (faded := lost & ok).any():
+        warn(
+            f"{faded.sum()} of {ok.size} pulses have a growth rate of NaN, because they are zero "
+            "or have faded into the rounding error of the state; use a shorter tau or larger pulses"
+        )
+
+
 def pulse_response(
-    model: Model,
+    model: ModelLike,
     states: ArrayLike,
     pulses: ArrayLike,
     tau: ArrayLike,
@@ -134,6 +181,7 @@ def pulse_response(
     rows, size = protocol.states.shape
     pulses = checks.array(pulses, "pulses", [rows, "m", size], allow_nan=True)
     results = protocol.over_cores(respond, (), pulses, pulses.shape[1])
+    _warn_about_nan(protocol, pulses, results, labels.species)
     return PulseResponse(
         final=results.final,
         baseline=results.baseline,

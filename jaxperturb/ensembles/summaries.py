@@ -16,7 +16,7 @@ from .._support.failures import solved
 from .._support.results import tidy
 from .._support.types import ArrayLike
 from ..metrics.base import HorizonResult
-from ..models.base import Model
+from ..models.base import ModelLike
 from ..pulses import Sampler
 from .trials import PulseProtocol, PulseRuns, Runner, prepare, state_axis
 
@@ -153,7 +153,7 @@ def _summarize(
 
 
 def pulse_statistics(
-    model: Model,
+    model: ModelLike,
     states: ArrayLike,
     pulses: Sampler | ArrayLike,
     tau: ArrayLike,

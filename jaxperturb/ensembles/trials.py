@@ -21,8 +21,7 @@ from .._support.results import Axis, Labels
 from .._support.types import ArrayLike
 from ..dynamics.trajectory import whole_steps
 from ..linearization import Horizon
-from ..models.base import Model, check_model, species_of
-from ..models.forcing import is_forced
+from ..models.base import ModelLike, check_model, species_of
 
 Results = TypeVar("Results")
 
@@ -172,7 +171,7 @@ def _at_rows(
 
 
 def prepare(
-    model: Model,
+    model: ModelLike,
     states: ArrayLike,
     tau: ArrayLike,
     ts: ArrayLike | None,
@@ -183,7 +182,8 @@ def prepare(
     check_model(model)
     states = checks.array(states, "states", ["n", "S"], allow_nan=True)
     rows = len(states)
-    if ts is None and rows > 1 and is_forced(model):
+    field = Field.trace(model, states)
+    if ts is None and rows > 1 and field.depends_on_time():
         warn("the model is forced and every state starts at time 0; pass each one's time as ts=")
     ts = as_float(0.0 if ts is None else ts, "ts")
     if not ts.ndim:
@@ -200,7 +200,6 @@ def prepare(
     iterations = whole_steps(model, tau, "tau")
     horizon = Horizon(values=tau, name="tau", frozen=False, per_row=per_row)
     labels = Labels(ts, species_of(model, states.shape[1], species))
-    field = Field.trace(model, states)
     protocol = PulseProtocol(
         field=field,
         states=states,

@@ -2,6 +2,7 @@
 
 from .food_webs import Deyle, HastingsPowell, RosenzweigMacArthur, Upadhyay, Yodzis
 from .forcing import Forcing, Interpolated, Periodic, TimeFunction, Trend
+from .impulses import Impulsive
 from .lotka_volterra import LotkaVolterra
 from .maps import LPA, CrowleyMartin
 
@@ -11,6 +12,7 @@ __all__ = [
     "Deyle",
     "Forcing",
     "HastingsPowell",
+    "Impulsive",
     "Interpolated",
     "LotkaVolterra",
     "Periodic",

@@ -2,13 +2,14 @@
 
 import abc
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from .._support import checks
+from .._support import checks, types
 from .forcing import at_time
 
 Equations = TypeVar("Equations", bound=Callable[["Model", ArrayLike, Array], Array])
@@ -69,17 +70,51 @@ class Map(Model):
     """
 
 
+ModelLike = Model | Callable[..., types.ArrayLike]
+"""A model, or a plain function of (t, x), which is taken for a flow."""
+
+_TIME_NAMES = {"t", "time"}
+
+
+def name_of(model: object) -> str:
+    return getattr(model, "__name__", type(model).__name__).replace("<lambda>", "the model")
+
+
+def _check_function(function: Callable[..., object]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:
+        return
+    try:
+        arguments = list(signature.bind(0, 0).arguments)
+    except TypeError:
+        raise TypeError(
+            f"a model must be a function of (t, x) alone, but {name_of(function)} takes "
+            f"{signature}. Fix the others with a lambda, or make them fields of a jp.Flow"
+        ) from None
+    if arguments[0] not in _TIME_NAMES and arguments[-1] in _TIME_NAMES:
+        raise TypeError(
+            f"a model takes the time first, (t, x), but {name_of(function)} takes {signature}"
+        )
+
+
 def check_model(model: object, kind: type[Model] = Model) -> None:
-    if not isinstance(model, kind):
+    if isinstance(model, kind):
+        return
+    if isinstance(model, Model | type) or not callable(model) or kind is Map:
         wanted = "jp.Flow or jp.Map" if kind is Model else f"jp.{kind.__name__}"
-        raise TypeError(f"model must be an instance of a {wanted} subclass, got {model!r:.80}")
+        raise TypeError(
+            f"model must be an instance of a {wanted} subclass, or a function of (t, x) that "
+            f"returns dx/dt; got {model!r:.80}"
+        )
+    _check_function(model)
 
 
-def species_of(model: Model, size: int, names: Sequence[str] | None = None) -> tuple[str, ...]:
+def species_of(model: ModelLike, size: int, names: Sequence[str] | None = None) -> tuple[str, ...]:
     """The given names, else the model's own, else x1, x2, ..."""
     own = getattr(model, "species", None)
     if own is not None and len(own) != size:
         raise ValueError(
-            f"{type(model).__name__} has {len(own)} species, but the state has {size} entries"
+            f"{name_of(model)} has {len(own)} species, but the state has {size} entries"
         )
     return checks.names(own if names is None else names, size)

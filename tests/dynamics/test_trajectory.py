@@ -149,7 +149,7 @@ def test_a_failure_raises_alone_and_is_flagged_in_a_batch(model, ts):
     [
         ({"ts": [0, 2, 1]}, "increase strictly"),
         ({"x0": [np.nan]}, "x0 must be finite"),
-        ({"x0": 0.5}, r"x0 must have shape \(S,\)"),
+        ({"x0": [[0.5]]}, r"x0 must have shape \(S,\)"),
         ({"noise": 0.1}, "key="),
         ({"solver": diffrax.Euler()}, "adaptive"),
         ({"model": SquareMap(), "ts": [0, 0.5]}, "whole numbers"),
