@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperturb as jp
 from benchmarks.noisy_series import median_rate, noisy_series, score
+from jaxperturb._support import progress
 from jaxperturb.inference.latent.filtering import one_step_forecasts
 from jaxperturb.inference.latent.gaussian import LeastSquares, Posterior
 from tests.inference.test_smap import SERIES
@@ -135,6 +136,12 @@ def test_replicates_covariates_uneven_times_missing_cells_and_zeros():
     warm = jp.with_parameters(fit.model, covariates=[0.5])
     assert jp.equilibrium(warm, [90.0]).state[0] == pytest.approx(100, rel=0.1)
     assert np.flatnonzero(np.isnan(fit.linearization.steps)).tolist() == [59]
+
+
+def test_a_direct_fit_shows_progress(cycle, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY", 0)
+    jp.LatentODE().fit(cycle[0], key=KEY)
+    assert "Fitting a latent ODE" in capsys.readouterr().err
 
 
 def logistic_fit():

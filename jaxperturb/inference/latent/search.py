@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from ..._support import checks
 from ..._support.errors import SolveError
+from ..._support.progress import working
 from ...data.series import TimeSeries
 from ...models.base import Flow, check_model
 from ...models.naming import continuous_names
@@ -94,6 +95,6 @@ def search(
     problem = make_problem(series, model, names)
     starts = starting_points(problem, np.asarray(jr.normal(key, (2, len(series.species)))))
     # The matrices are small, and BLAS threads that spin between calls starve XLA.
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), working("Fitting a latent ODE"):
         problem, outcome, start = _best_start(problem, starts, min(_TRIAL_STEPS, max_steps))
         return _converge(problem, outcome, start, max_steps - _TRIAL_STEPS)
