@@ -60,8 +60,16 @@ def noisy_benchmark(name: str, seeds: range) -> pd.DataFrame:
             )
         fit = jp.LatentODE().fit(series, key=key)
         rows.append({"estimator": "LatentODE", "ok": fit.ok} | _assess(fit, truth, key))
+    return pd.DataFrame(rows)
+
+
+def state_space_benchmark(name: str, seeds: range) -> pd.DataFrame:
+    """The same series as in `noisy_benchmark`."""
+    rows = []
+    for seed in seeds:
+        (series, truth), key = noisy_series(name, seed), jr.key(seed)
         fit = jp.StateSpace().fit(series, key=key)
-        rows.append({"estimator": "StateSpace"} | _assess(fit, truth, key))
+        rows.append({"estimator": "StateSpace", "ok": True} | _assess(fit, truth, key))
     return pd.DataFrame(rows)
 
 
@@ -145,11 +153,14 @@ def all_scenarios(name: str) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["noisy", "published", "scenarios"])
+    parser.add_argument(
+        "parts", nargs="*", default=["noisy", "statespace", "published", "scenarios"]
+    )
     parts = parser.parse_args().parts
     jax.config.update("jax_enable_x64", True)
-    for name in SYSTEMS if "noisy" in parts else ():
-        groups = noisy_benchmark(name, range(20)).groupby("estimator")
+    benchmarks = {"noisy": noisy_benchmark, "statespace": state_space_benchmark}
+    for part, name in itertools.product([part for part in benchmarks if part in parts], SYSTEMS):
+        groups = benchmarks[part](name, range(20)).groupby("estimator")
         extra = {
             "coverage": groups["coverage"].mean(),
             "worst": groups["correlation"].min(),

@@ -107,8 +107,12 @@ JOBS = [
                 partial(simulated_survey, 4, 200, "--method", "latent"),
             ),
             Entry("4 species × 2,000 rows", partial(simulated_survey, 4, 2000)),
-            Entry("50 species × 200 rows", partial(simulated_survey, 50, 200)),
         ],
+    ),
+    Job(
+        "wide",
+        "`jaxperturb analyze` on a survey of many species, whole process, empty compilation cache",
+        [Entry("50 species × 200 rows", partial(simulated_survey, 50, 200))],
     ),
     Job(
         "latent",

@@ -17,6 +17,8 @@ class Factored(NamedTuple):
     root: Float[Array, "T S S"]
     gain: Float[Array, "T S S"]
     log_determinant: Float[Array, ""]
+    # What eliminating the earlier rows takes from each diagonal block.
+    taken: Float[Array, "T S S"]
 
 
 def inverse_root(precision: Float[Array, "N N"]) -> Float[Array, "N N"]:
@@ -28,13 +30,13 @@ def inverse_root(precision: Float[Array, "N N"]) -> Float[Array, "N N"]:
 def factor(diagonal: Float[Array, "T S S"], below: Float[Array, "T S S"]) -> Factored:
     """`below[t]` is the block in row t + 1 and column t; the last one is zero."""
 
-    def eliminate(carried: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(carried: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         root = inverse_root(blocks[0] - carried)
         half = blocks[1] @ root
-        return half @ half.T, (root, -root @ half.T)
+        return half @ half.T, (root, -root @ half.T, carried)
 
-    root, gain = jax.lax.scan(eliminate, jnp.zeros_like(diagonal[0]), (diagonal, below))[1]
-    return Factored(root, gain, -2 * jnp.log(jnp.diagonal(root, 0, 1, 2)).sum())
+    root, gain, taken = jax.lax.scan(eliminate, jnp.zeros_like(diagonal[0]), (diagonal, below))[1]
+    return Factored(root, gain, -2 * jnp.log(jnp.diagonal(root, 0, 1, 2)).sum(), taken)
 
 
 def _backwards(gain: Array, own: Array) -> Array:

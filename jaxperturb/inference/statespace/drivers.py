@@ -33,21 +33,30 @@ def calendar_period(series: TimeSeries) -> float | None:
     return year if year is not None and _resolves(series, year) else None
 
 
-def suspected_period(series: TimeSeries, logs: np.ndarray, present: np.ndarray) -> float | None:
-    """The customary period that best explains an undated series, if any explains much."""
+def _chance_of_wave(ts: np.ndarray, values: np.ndarray, period: float) -> float:
+    """The p-value of an F test for a sine and a cosine."""
+    angle, spare = 2 * np.pi * ts / period, len(ts) - 3
+    design = np.column_stack([np.ones_like(angle), np.sin(angle), np.cos(angle)])
+    residual = values - design @ np.linalg.lstsq(design, values)[0]
+    statistic = (values.var() / max(residual.var(), 1e-300) - 1) * spare / 2
+    return float(scipy.stats.f.sf(statistic, 2, spare))
+
+
+def suspected_period(
+    series: TimeSeries, logs: np.ndarray, present: np.ndarray, witnesses: int
+) -> float | None:
+    """The customary period that best explains an undated series, if that many species show it."""
     if series.time_unit in _YEAR:
         return None
     periods = {*(n * (series.interval or 1) for n in _USUAL_SAMPLES), *_USUAL_PERIODS}
     ts, best, least = np.asarray(series.ts), None, 1e-3
     for period in sorted(p for p in periods if _resolves(series, p) and np.ptp(ts) > 3 * p):
-        for column, rows in zip(logs.T, present.T, strict=True):
-            angle = 2 * np.pi * ts[rows] / period
-            design = np.column_stack([np.ones_like(angle), np.sin(angle), np.cos(angle)])
-            residual = column[rows] - design @ np.linalg.lstsq(design, column[rows])[0]
-            spare = rows.sum() - 3
-            statistic = (column[rows].var() / max(residual.var(), 1e-300) - 1) * spare / 2
-            if (chance := scipy.stats.f.sf(statistic, 2, spare)) < least:
-                best, least = float(period), chance
+        chances = sorted(
+            _chance_of_wave(ts[rows], column[rows], period)
+            for column, rows in zip(logs.T, present.T, strict=True)
+        )
+        if chances[witnesses - 1] < least:
+            best, least = float(period), chances[witnesses - 1]
     return best
 
 
@@ -70,7 +79,9 @@ def driver_terms(
     # A trend is not extrapolated beyond the rows that are fitted.
     elapsed = (np.minimum(times, ts[fitted].max()) - ts[fitted].mean()) / ts[fitted].std()
     modulating = [Term("season", harmonic(1)), Term("trend", [elapsed])]
-    additive = [Term("overtone", harmonic(2)), Term("bend", [elapsed**2 - 1])]
+    # A bend is least certain at its ends, so it is not even held there.
+    bend = (elapsed**2 - 1) * (ts < ts[fitted].max())
+    additive = [Term("overtone", harmonic(2)), Term("bend", [bend])]
     linked = np.append(series.linked, False)
     for column in covariates.T:
         now = (column - column.mean()) / column.std()

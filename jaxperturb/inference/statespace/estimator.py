@@ -6,7 +6,7 @@ from jaxtyping import PRNGKeyArray
 from ..._support.arrays import is_traced
 from ..._support.keys import key_from_words, key_to_words
 from ..._support.progress import working
-from ...data.series import TimeSeries, check_is_series
+from ...data.series import TimeSeries, check_is_series, check_varies
 from ...data.survey import Survey
 from ...models.base import Model
 from ..archive import Arrays, Record, blaming_the_file
@@ -21,9 +21,10 @@ class StateSpace(Settings, Estimator):
     """Fit a family of state-space models to a survey, and weigh them by their evidence.
 
     In each, the true abundances x follow d log xᵢ/dt = gᵢ(x, t), or log xᵢ(t+1) = log xᵢ(t) +
-    gᵢ(x, t), with shocks that may be correlated between species. Samples are a noisy view of x.
-    Links, curves, season, trend, covariates and replicate effects enter g as far as the data
-    support them. With g linear in log x, the map is the MAR(1) model of Ives et al. (2003).
+    gᵢ(x, t), with shocks that may be correlated between species, and larger when one is rare.
+    Samples are a noisy view of x. Links, curves, season, trend, covariates and replicate effects
+    enter g as far as the data support them. With g linear in log x, the map is the MAR(1) model of
+    Ives et al. (2003).
 
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.
@@ -60,6 +61,7 @@ class StateSpace(Settings, Estimator):
         check_is_series(series)
         if is_traced(series):
             raise ValueError("StateSpace.fit runs outside jit, grad and vmap")
+        check_varies(series)
         with jax.enable_x64(True), working("Weighing state-space models", "fits") as tick:
             data = data_for(self, series)
             field, weights = weighed(self, data, tick)

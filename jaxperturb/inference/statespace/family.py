@@ -1,18 +1,21 @@
 """From a series and the form of a model to a `Candidate`, and where to start fitting it."""
 
+import dataclasses
+
 import numpy as np
 
+from .candidate import Candidate, Levels, Point
 from .drivers import Term
 from .expectations import KINDS, prior_of
-from .forms import Data, Form, as_array, terms_of
+from .forms import Data, Form, as_array, as_seen_by, terms_of
 from .growth import Growth, saturating_powers
-from .laplace import Candidate, Levels, Point
 from .learning import Progress
 from .observation import Observations
 
 # The Box-Cox power of abundance that growth depends on. Near zero it gives the logarithm.
 POWERS = {"linear": 1.0, "log": 1e-4, "saturating": 1.0, "curved": 1.0}
 _LIGHT_TAILS, _HEAVY_TAILS = 200.0, 3.0
+_FEW_VALUES = 12
 
 
 def _orthonormal(columns: list[np.ndarray], skipped: int) -> np.ndarray:
@@ -24,13 +27,23 @@ def _orthonormal(columns: list[np.ndarray], skipped: int) -> np.ndarray:
     return np.linalg.inv(factor).mT[..., skipped:]
 
 
+def _dithered(v: np.ndarray) -> np.ndarray:
+    """Cover classes and small counts take few values, between which a curve could do anything."""
+    distinct = np.array([len(np.unique(column)) for column in v.T])
+    gaps = (distinct < _FEW_VALUES) * np.ptp(v, 0) / distinct
+    # Multiples of the golden ratio fill an interval evenly.
+    return v + gaps * (np.arange(len(v))[:, None] * 0.618034 % 1 - 0.5)
+
+
 def _log_typical(data: Data, form: Form) -> np.ndarray:
     x, codes = np.exp(data.logs), data.series.labels.replicate_codes()
     typical = np.broadcast_to(x[data.rows].mean(0), x.shape).copy()
+    occurring = np.where(data.absent, np.nan, x)[data.rows]
     for code in np.unique(codes[data.rows]) if form.levels else ():
         # The upper quartile is little moved by a transient or by zeros.
         own = np.quantile(x[data.rows & (codes == code)], 0.75, axis=0)
-        typical[codes == code] *= own / np.quantile(x[data.rows], 0.75, axis=0)
+        typical[codes == code] *= own / np.nanquantile(occurring, 0.75, axis=0)
+    typical = np.where(data.absent, x[data.rows].mean(0), typical)
     if not form.drifting:
         return np.log(typical)
     ts = np.asarray(data.series.ts, float)
@@ -39,9 +52,13 @@ def _log_typical(data: Data, form: Form) -> np.ndarray:
     return np.log(typical) + elapsed[:, None] * slope
 
 
+def _held(data: Data) -> np.ndarray:
+    return np.where(data.absent, data.logs, np.nan).T
+
+
 def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]) -> Growth:
     log_typical, power = _log_typical(data, form), POWERS[form.density]
-    v = (data.logs - log_typical)[data.rows]
+    v = _dithered((data.logs - log_typical)[data.rows])
     raw, one = np.expm1(power * v) / power, np.ones_like(v)
     powers = saturating_powers(np.exp(v), data.degree)
     drivers = [values for term in modulating + additive for values in term.values]
@@ -64,12 +81,13 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
         "partners": data.partners,
         "drivers": np.stack(drivers, 1),
         "spans": data.spans,
+        "held": _held(data),
     }
     count = sum(len(term.values) for term in modulating)
     return Growth(**{name: as_array(x) for name, x in arrays.items()}, modulating=count)
 
 
-def observations_of(data: Data, form: Form) -> Observations:
+def _observations(data: Data, form: Form) -> Observations:
     middle = np.maximum(np.nanmean(data.values, 0) / 300, data.least)
     crossovers = np.vstack([data.least, np.geomspace(middle, 10 * np.nanmax(data.values, 0), 15)])
     return Observations(
@@ -82,9 +100,28 @@ def observations_of(data: Data, form: Form) -> Observations:
     )
 
 
+def _rarity(logs: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Within the range of the `fitted` cells, so that Taylor's law is not extrapolated."""
+    known = np.where(fitted, logs, np.nan)
+    return np.nanmean(known, 0) - np.clip(logs, *np.nanquantile(known, [0.02, 0.98], axis=0))
+
+
+def shown(model: Candidate, data: Data, form: Form, fitted: np.ndarray) -> Candidate:
+    """The same terms, with other samples. `fitted` are the cells that its noise was fitted to."""
+    return dataclasses.replace(
+        model,
+        growth=dataclasses.replace(model.growth, held=as_array(_held(data))),
+        observations=_observations(data, form),
+        linked=as_array(data.linked),
+        first_guess=as_array(data.logs),
+        rarity=as_array(form.taylor * _rarity(data.logs, fitted)),
+    )
+
+
 def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
     """A model, and its start: no dynamics, and the samples taken almost at their word."""
-    terms, observations = terms_of(data, form), observations_of(data, form)
+    data = as_seen_by(form, data)
+    terms, observations = terms_of(data, form), _observations(data, form)
     logs, crossover = (
         data.logs,
         np.asarray(observations.crossovers)[8 if form.additive_start else 0],
@@ -103,6 +140,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         first_guess=as_array(data.logs),
         pace=as_array(data.changes(data.logs)),
         mean_levels=as_array(float(mean_levels)),
+        rarity=as_array(form.taylor * _rarity(data.logs, data.present)),
     )
     # Every kind starts at its usual size, or smaller the likelier it is to be absent.
     log_sizes = np.log([size * (1 - absent) * 1.5 for absent, size in KINDS.values()])
@@ -114,6 +152,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         crossover=as_array(crossover),
         process=as_array((correlation + np.eye(len(sd))) / 2 * sd * sd[:, None]),
         regulation=as_array(0.0),
+        taylor=as_array(np.zeros(len(sd))),
         log_scale=as_array(log_sizes[model.prior.kind]),
     )
     weights = np.zeros(len(model.prior.group)).reshape(len(data.counted), -1)

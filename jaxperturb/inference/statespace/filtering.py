@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .candidate import Candidate, Levels
 from .growth import steps_from
-from .laplace import Candidate, Levels
 
 _UPDATE_ROUNDS = 6
 # In log abundance: a variance, and a distance above the highest state so far.
@@ -62,14 +62,19 @@ def run_filter(
         now, covariance, surprise = jax.lax.fori_loop(
             0, _UPDATE_ROUNDS, update, (first, covariance, mean)
         )
+        held = growth.held_logs[:, row]
+        absent = ~jnp.isnan(held)
         local = dataclasses.replace(
             growth,
             log_typical=here(growth.log_typical, 1),
             drivers=here(growth.drivers, 2),
             spans=here(growth.spans),
+            held=held[:, None],
         )
         (ahead,), (slopes,) = steps_from(local, weights, now[None])
-        covariance = slopes @ covariance @ slopes.T + levels.process * local.spans
+        scale = jnp.exp(levels.taylor * model.rarity[row] * sample.present[0])
+        shocks = levels.process * scale * scale[:, None] * local.spans
+        covariance = slopes @ covariance @ slopes.T + shocks
         # The mean of a wide lognormal rests on a tail that real populations lack.
         expected = ahead + jnp.minimum(jnp.diag(covariance), _WIDEST_LOGNORMAL) / 2
         # A forecast that runs away is still scored, as the worst guess within reason.
@@ -77,6 +82,7 @@ def run_filter(
         forecast = jnp.exp(jnp.minimum(jnp.nan_to_num(expected, nan=jnp.inf), ceiling))
         usable = model.linked[row] & jnp.isfinite(covariance).all() & (ahead < ceiling + 2).all()
         belief = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (ahead, covariance), vague)
+        now, forecast = jnp.where(absent, held, now), jnp.where(absent, 0, forecast)
         return belief, Filtered(logs=now, surprises=surprise, forecasts=forecast)
 
     return jax.lax.scan(step, vague, jnp.arange(len(logs)))[1]

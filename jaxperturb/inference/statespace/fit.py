@@ -11,41 +11,26 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._support import checks
 from ..._support.arrays import as_float, constant
-from ..._support.errors import DataError, SolveError, warn
 from ..._support.progress import working
 from ..._support.results import SeriesResult, tidy
 from ...data.series import TimeSeries
 from ...linearization import Linearization
 from ..archive import Arrays, Record
 from ..base import Description, Fit
-from ..skill import ForecastSkill, first_held_out_row
+from ..skill import ForecastSkill
 from .members import local_at, to_linearization
 from .mixture import Mixture
 from .preparing import split_effort
 from .saving import packed
-from .settings import Settings, data_for, weighed
+from .settings import Settings
 from .validation import held_out_forecasts
 from .wording import doubts_about, model_in_words
-
-# The held-out half is forecast in this many parts, each by a fit to all that comes before it.
-_REFITS = 3
-_FEWEST_REFITTED = 4
 
 
 def held_out_half(settings: Settings, series: TimeSeries) -> np.ndarray:
     """Row t is the forecast of row t + 1, and NaN in the first half."""
-    ts = np.sort(series.ts)
-    ends = np.linspace(first_held_out_row(series), len(ts) - 1, _REFITS, endpoint=False)
     with jax.enable_x64(True), working("Forecasting the held-out half", "fits") as tick:
-        try:
-            stages = [data_for(settings, series, float(ts[int(end)])) for end in ends]
-            field, weights = weighed(settings, stages[0], tick)
-        except (DataError, SolveError) as error:
-            warn(f"forecasts could not be tested, as the first half is too poor ({error})")
-            return np.full(series.values.shape, np.nan)
-        # More rows may favour a runner-up.
-        count, whole = max(np.count_nonzero(weights), _FEWEST_REFITTED), data_for(settings, series)
-        return held_out_forecasts(field[:count], weights[:count], stages, whole, tick)
+        return held_out_forecasts(settings, series, tick)
 
 
 class StateSpaceFit(SeriesResult, Fit):
@@ -65,7 +50,10 @@ class StateSpaceFit(SeriesResult, Fit):
 
     @property
     def states(self) -> Float[Array, "T S"]:
-        """The smoothed abundances, missing cells included; at the mean effort."""
+        """The smoothed abundances, missing cells included; at the mean effort.
+
+        A species that is absent from a replicate has a trace there, below all that was seen.
+        """
         return as_float(self.mixture.local.states)
 
     @property
@@ -75,7 +63,7 @@ class StateSpaceFit(SeriesResult, Fit):
 
     @property
     def process_noise(self) -> Float[Array, " S"]:
-        """In the best model, the sd of the shocks to log abundance over one time unit."""
+        """In the best model, the sd of a typical shock to log abundance over one time unit."""
         return as_float(np.sqrt(np.diag(self.mixture.process_covariance)))
 
     @property
@@ -104,7 +92,8 @@ class StateSpaceFit(SeriesResult, Fit):
     def ensemble(self, draws: int, *, key: PRNGKeyArray) -> Linearization:
         """Draws that vary in the model, its terms, the noise levels, the weights and the states.
 
-        They come from a pool of about 200 that the fit holds, so more than that will repeat.
+        They come from a pool that the fit holds, of about 200, or 100 above 12 species. More
+        than that will repeat.
 
         Args:
             draws: How many.
@@ -118,7 +107,7 @@ class StateSpaceFit(SeriesResult, Fit):
     def skill(self) -> ForecastSkill:
         """Held-out skill: weigh the models on the first half, then forecast the second.
 
-        Forecasts are one sample ahead, and the models are refitted twice on the way. So this
+        Forecasts are one sample ahead, and the models are refitted as the rows come in. So this
         compares with `SMapFit.skill("leave_future_out")`. It costs a second fit.
         """
         return ForecastSkill.of(self.series, held_out_half(self.estimator, self.series))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
@@ -14,8 +15,11 @@ from .drivers import Term, driver_terms
 
 # A round holds about ten arrays of this many floats.
 MOST_SLOPES = 1.5e7
+# Beyond this many, links are screened and the search is shorter.
+MANY_SPECIES = 12
 # Runge-Kutta steps in an interval. The propagators come from the same steps as the fit.
 _SUBSTEPS = 2
+_FEWEST_BLANKS, _NEXT_TO_NOTHING = 3, 0.01
 SEASONAL = ("season", "overtone", "season on crowding")
 
 
@@ -30,6 +34,10 @@ class Form(NamedTuple):
     # Abundances are taken relative to a slow trend, as when a carrying capacity drifts.
     drifting: bool = False
     outliers: bool = False
+    # Shocks to log abundance are larger when a species is rare.
+    taylor: bool = False
+    # A species with no record in a replicate is absent from it, and not merely uncounted.
+    blanks_absent: bool = False
     # Only where the search starts: from additive observation noise, or from proportional.
     additive_start: bool = False
 
@@ -40,6 +48,8 @@ class Data:
 
     series: TimeSeries
     present: np.ndarray
+    # Where a species does not occur at all; such cells are not `present`.
+    absent: np.ndarray
     linked: np.ndarray
     counted: np.ndarray
     effort: np.ndarray
@@ -49,6 +59,8 @@ class Data:
     allowed: np.ndarray
     # How many possible links were too unlikely to be among the partners.
     screened_out: int = 0
+    # What stands for an absent species, as a share of the least amount that was ever seen.
+    trace: float = 0.5
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -58,12 +70,12 @@ class Data:
     def least(self) -> np.ndarray:
         """A zero is not more exact than the smallest amount that was ever seen."""
         smallest = np.nanmin(np.where(self.values > 0, self.values, np.nan), 0)
-        return smallest * np.where((self.values <= 0).any(0), 1, 0.5)
+        return smallest * np.where(((self.values <= 0) | self.absent).any(0), 1, 0.5)
 
     @functools.cached_property
     def logs(self) -> np.ndarray:
         logs = np.log(np.maximum(self.values, self.least / 2) / self.effort[:, None])
-        return filled(self.series, logs)
+        return np.where(self.absent, np.log(self.least * self.trace), filled(self.series, logs))
 
     @functools.cached_property
     def spans(self) -> np.ndarray:
@@ -73,6 +85,18 @@ class Data:
     @property
     def rows(self) -> np.ndarray:
         return self.present.any(1)
+
+    @property
+    def blanks(self) -> np.ndarray:
+        """The cells of replicates that were sampled, but have no record of the species."""
+        codes = self.series.labels.replicate_codes()
+        recorded = pd.DataFrame(self.present | self.absent).groupby(codes).transform("any")
+        sampled = np.bincount(codes, self.rows)[codes] >= _FEWEST_BLANKS
+        return ~recorded.to_numpy() & sampled[:, None]
+
+    @property
+    def wide(self) -> bool:
+        return len(self.counted) > MANY_SPECIES
 
     @property
     def degree(self) -> int:
@@ -91,7 +115,17 @@ class Data:
     def changes(self, table: np.ndarray) -> np.ndarray:
         """The root mean square of each column's change over a usual interval."""
         steps = np.diff(table, axis=0) / np.sqrt(self.spans[:-1, None])
-        return np.sqrt((steps[self.linked[:-1]] ** 2).mean(0)) + 1e-9
+        counted = (self.linked[:, None] & ~self.absent)[:-1]
+        return np.sqrt((steps**2).mean(0, where=counted)) + 1e-9
+
+
+def as_seen_by(form: Form, data: Data) -> Data:
+    """Absence is next to nothing, unless growth depends on the logarithm of that."""
+    absent = data.absent | data.blanks if form.blanks_absent else data.absent
+    if not absent.any():
+        return data
+    trace = data.trace if form.density == "log" else _NEXT_TO_NOTHING
+    return dataclasses.replace(data, absent=absent, trace=trace)
 
 
 def as_array(value: ArrayLike) -> Array:

@@ -44,12 +44,22 @@ class Growth(eqx.Module):
     drivers: Float[Array, "nodes E T"]
     spans: Float[Array, " T"]
     modulating: int = eqx.field(static=True)
+    # While fitting: where a species is absent, the log abundance that it is held at, or else NaN.
+    # Its own state there is a dummy, which nothing observes and which acts on nothing.
+    held: Float[Array, "S T"] | None = None
 
-    def terms(self, logs: Float[Array, "S T"], node: Array | int) -> Float[Array, "S F T"]:
-        size, rows = logs.shape
+    @property
+    def held_logs(self) -> Float[Array, "S T"]:
+        return jnp.full_like(self.log_typical, jnp.nan) if self.held is None else self.held
+
+    def _densities(self, logs: Float[Array, "S T"]) -> tuple[Array, Array, Array]:
+        """v, and the density before and after it is scaled."""
         v = jnp.clip(logs - self.log_typical, *self.limits[..., None])
         raw = jnp.expm1(self.power * v) / self.power
-        density = (raw - self.density[0, :, None]) / self.density[1, :, None]
+        return v, raw, (raw - self.density[0, :, None]) / self.density[1, :, None]
+
+    def terms(self, logs: Float[Array, "S T"], node: Array | int) -> Float[Array, "S F T"]:
+        (size, rows), (v, raw, density) = logs.shape, self._densities(logs)
         one, drivers = jnp.ones((size, 1, rows)), self.drivers[node]
         parts = [one, density[self.partners]]
         if degree := self.curves.shape[-1]:
@@ -62,9 +72,19 @@ class Growth(eqx.Module):
         return jnp.concatenate(parts, 1)
 
     def __call__(
-        self, weights: Float[Array, "S F #T"], logs: Float[Array, "S T"], node: Array | int
+        self, weights: Float[Array, "S F"], logs: Float[Array, "S T"], node: Array | int
     ) -> Float[Array, "S T"]:
-        return (weights * self.terms(logs, node)).sum(1)
+        if self.curves.shape[-1]:
+            return (weights[..., None] * self.terms(logs, node)).sum(1)
+        # The same sum. With many species, a matrix product is far faster than picking partners.
+        (size, count), drivers = self.partners.shape, self.drivers[node]
+        density = self._densities(logs)[2]
+        constant, links, driven, crowded = jnp.split(
+            weights, np.cumsum([1, count, len(drivers)]), 1
+        )
+        matrix = jnp.einsum("ik,ikj->ij", links, jax.nn.one_hot(self.partners, size))
+        crowding = crowded @ drivers[: self.modulating]
+        return constant + matrix @ density + driven @ drivers + crowding * density
 
 
 def saturating_powers(relative: ArrayLike, degree: int) -> list:
@@ -78,30 +98,45 @@ def _mix(columns: list[Array], matrices: Float[Array, "S C D"]) -> Float[Array, 
     )
 
 
-def _integrate(growth: Growth, weights: Array, logs: Array) -> Array:
-    """Classical Runge-Kutta. Fixed steps keep the evidence smooth."""
-    substeps = len(growth.drivers) // 2
-    h = growth.spans / substeps
+def _nodes(growth: Growth) -> np.ndarray:
+    """The node of the drivers at each stage of the Runge-Kutta steps."""
+    return (2 * np.arange(len(growth.drivers) // 2)[:, None] + np.array([0, 1, 1, 2])).ravel()
 
-    def stage(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple, None]:
-        (start, total, slope), (node, reach, share) = carry, inputs
-        slope = growth(weights, start + h * reach * slope, node)
+
+def _advance(
+    growth: Growth, weights: Array, logs: Array, nudges: Float[Array, "stages S T"] | None = None
+) -> tuple[Float[Array, "S T"], Float[Array, "stages S T"]]:
+    """Each row's log abundances one sample later, and at every stage on the way.
+
+    `nudges` are added to the stages' slopes. A map has only the first stage.
+    """
+    nodes, substeps = _nodes(growth), len(growth.drivers) // 2
+    held = growth.held_logs
+
+    def slope_at(state: Array, node: Array | int, nudge: Array | None) -> tuple[Array, Array]:
+        state = jnp.where(jnp.isnan(held), state, held)
+        slope = growth(weights, state, node) + (0 if nudge is None else nudge)
+        return jnp.where(jnp.isnan(held), slope, 0), state
+
+    def stage(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
+        (start, total, slope), (node, reach, share, nudge) = carry, inputs
+        h = growth.spans / substeps
+        slope, state = slope_at(start + h * reach * slope, node, nudge)
         total = total + h * share * slope
-        return (jnp.where(reach == 1, total, start), total, slope), None
+        return (jnp.where(reach == 1, total, start), total, slope), state
 
-    nodes = (2 * np.arange(substeps)[:, None] + np.array([0, 1, 1, 2])).ravel()
-    reach, share = np.tile([0, 0.5, 0.5, 1], substeps), np.tile([1, 2, 2, 1], substeps) / 6
-    body = jax.checkpoint(stage, prevent_cse=False)
-    return jax.lax.scan(body, (logs, logs, jnp.zeros_like(logs)), (nodes, reach, share))[0][0]
+    def integrate() -> tuple[Array, Array]:
+        """Classical Runge-Kutta. Fixed steps keep the evidence smooth."""
+        reach, share = np.tile([0, 0.5, 0.5, 1], substeps), np.tile([1, 2, 2, 1], substeps) / 6
+        body, start = jax.checkpoint(stage, prevent_cse=False), (logs, logs, jnp.zeros_like(logs))
+        (ends, *_), states = jax.lax.scan(body, start, (nodes, reach, share, nudges))
+        return ends, states
 
+    def iterate() -> tuple[Array, Array]:
+        slope, state = slope_at(logs, 0, None if nudges is None else nudges[0])
+        return logs + slope, jnp.broadcast_to(state, (len(nodes), *state.shape))
 
-def advance(growth: Growth, weights: Float[Array, "S F #T"], logs: Array) -> Float[Array, "S T"]:
-    """Each row's log abundances, one sample later."""
-    return jax.lax.cond(
-        growth.flow,
-        lambda: _integrate(growth, weights, logs),
-        lambda: logs + growth(weights, logs, 0),
-    )
+    return jax.lax.cond(growth.flow, integrate, iterate)
 
 
 class Steps(NamedTuple):
@@ -115,8 +150,7 @@ def _directions(size: int, rows: int) -> Float[Array, "S S T"]:
 
 def steps_from(growth: Growth, weights: Float[Array, "S F"], logs: Float[Array, "T S"]) -> Steps:
     def along(direction: Array) -> tuple[Array, Array]:
-        move = functools.partial(advance, growth, weights[..., None])
-        return jax.jvp(move, (logs.T,), (direction,))
+        return jax.jvp(lambda x: _advance(growth, weights, x)[0], (logs.T,), (direction,))
 
     ends, columns = jax.vmap(along, out_axes=(None, 0))(_directions(*logs.T.shape))
     return Steps(ends=ends.T, by_state=columns.transpose(2, 1, 0))
@@ -125,8 +159,10 @@ def steps_from(growth: Growth, weights: Float[Array, "S F"], logs: Float[Array, 
 def slopes_by_weight(
     growth: Growth, weights: Float[Array, "S F"], logs: Float[Array, "T S"]
 ) -> Float[Array, "T S S*F"]:
-    """Each row gets a copy of the weights, so that S reverse passes serve all rows."""
-    copies = jnp.broadcast_to(weights[..., None], (*weights.shape, len(logs)))
-    pull = jax.vjp(lambda weights: advance(growth, weights, logs.T), copies)[1]
-    (slopes,) = jax.vmap(pull)(_directions(*logs.T.shape))
-    return jnp.moveaxis(slopes, -1, 0).reshape(*logs.shape, -1)
+    """A weight acts through its term on each stage's slope. S reverse passes serve all rows."""
+    nodes = _nodes(growth)
+    move = functools.partial(_advance, growth, weights, logs.T)
+    _, pull, states = jax.vjp(move, jnp.zeros((len(nodes), *logs.T.shape)), has_aux=True)
+    (by_slope,) = jax.vmap(pull)(_directions(*logs.T.shape))
+    terms = jax.vmap(growth.terms)(states, jnp.asarray(nodes))
+    return jnp.einsum("isjt,sjft->tijf", by_slope, terms).reshape(*logs.shape, -1)

@@ -1,136 +1,34 @@
-"""The Gaussian posterior of all states and weights of one model, at given noise levels.
-
-The model is log x(t+1) = advance(log x(t)) + ε, with ε ~ N(0, span · process), seen through
-`Observations`. The states are integrated out by Laplace's method, which adds ½ log det H to the
-cost. Without that term, unstable dynamics would fit best, as they can steer through any noise.
-"""
+"""The Gaussian posterior of all states and weights of one model, at given noise levels."""
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import banded
-from .growth import Growth, Steps, slopes_by_weight, steps_from
-from .observation import Observations
-from .shrinkage import Prior
+from .candidate import (
+    ANCHOR_SD,
+    Assessment,
+    Candidate,
+    Draws,
+    Levels,
+    Point,
+    applied,
+    assess,
+    cost_of_levels,
+    following,
+    in_prior_units,
+    preceding,
+    whitening,
+)
+from .growth import Steps, slopes_by_weight, steps_from
 
-# The sd of a weak pull of the log states to their first guess, for cells that nothing informs.
-_ANCHOR_SD = 10.0
-# Per sample. Below this, a record is too short to show a mean level at all.
-_SLOWEST_RETURN = 0.15
 _BACKTRACK, _MOST_BACKTRACKS = 0.35, 7
-
-
-class Candidate(eqx.Module):
-    """One model of one series."""
-
-    growth: Growth
-    observations: Observations
-    prior: Prior
-    # Whether each row leads to the next; false in the last.
-    linked: Bool[Array, " T"]
-    first_guess: Float[Array, "T S"]
-    # Each species' typical change of log abundance between samples.
-    pace: Float[Array, " S"]
-    # How many mean levels each species has had fitted: one, and more with drift or replicates.
-    mean_levels: Float[Array, ""]
-
-
-class Point(NamedTuple):
-    logs: Float[Array, "T S"]
-    weights: Float[Array, "S F"]
-
-
-class Draws(NamedTuple):
-    """Stacked along a first axis. The drawn weights are `weights + departures`."""
-
-    logs: Float[Array, "N T S"]
-    weights: Float[Array, "N S F"]
-    departures: Float[Array, "N S F"]
-
-
-class Levels(NamedTuple):
-    """The noise levels and the scales of the prior."""
-
-    sd: Float[Array, " S"]
-    crossover: Float[Array, " S"]
-    process: Float[Array, "S S"]
-    log_scale: Float[Array, " G"]
-    # The species' mean ∂g_i/∂log x_i, from which each one's own departs.
-    regulation: Float[Array, ""]
-
-
-def whitening(model: Candidate, levels: Levels) -> Float[Array, "T S S"]:
-    """Turns each interval's shock into standard normal numbers; zero where there is no interval."""
-    root = banded.inverse_root(levels.process).T
-    return root * (model.linked / jnp.sqrt(model.growth.spans))[:, None, None]
-
-
-def _following(rows: Array) -> Array:
-    return jnp.roll(rows, -1, 0)
-
-
-def _preceding(rows: Array) -> Array:
-    return jnp.roll(rows, 1, 0)
-
-
-def _apply(matrices: Array, vectors: Array) -> Array:
-    return (matrices * vectors[:, None]).sum(-1)
-
-
-def _times(matrices: Float[Array, "T S S"], columns: Float[Array, "T S N"]) -> Array:
-    return matrices @ columns
-
-
-def _in_prior_units(model: Candidate, levels: Levels, weights: Array) -> Array:
-    return model.prior.in_own_units(
-        weights.ravel() - levels.regulation * model.prior.lean, levels.log_scale
-    )
-
-
-def cost_of_levels(model: Candidate, weights: Float[Array, "S F"]) -> Float[Array, ""]:
-    """What a prior on mean levels, rather than on growth's constants, adds to the cost.
-
-    A constant is a level times the rate of return a, so each level brings the Jacobian 1/|a|.
-    Without it, a fitted mean soaks up slow swings and the return looks too fast.
-    """
-    rates = weights[:, 1] / model.growth.density[1]
-    return model.mean_levels * jnp.log(rates**2 + _SLOWEST_RETURN**2).sum() / 2
-
-
-class Assessment(NamedTuple):
-    """A point's cost, −log p(data, states, weights) + ½ log det H, and its parts."""
-
-    cost: Float[Array, ""]
-    shocks: Float[Array, "T S"]
-    factored: banded.Factored
-
-
-def assess(
-    model: Candidate, levels: Levels, point: Point, steps: Steps, information: Array
-) -> Assessment:
-    """A measurement's `information` is held fixed during a step; a count's follows the state."""
-    fitness = model.observations.fitness(point.logs, levels.sd, levels.crossover)
-    information = jnp.where(model.observations.counted, fitness.information, information)
-    later = whitening(model, levels)
-    earlier, shocks = later @ steps.by_state, _apply(later, _following(point.logs) - steps.ends)
-    diagonal = earlier.mT @ earlier + _preceding(later.mT @ later)
-    diagonal += (information + _ANCHOR_SD**-2)[..., None] * jnp.eye(len(levels.sd))
-    factored = banded.factor(diagonal, -later.mT @ earlier)
-    anchor = (point.logs - model.first_guess) / _ANCHOR_SD
-    squares = sum(
-        (x**2).sum() for x in (shocks, anchor, _in_prior_units(model, levels, point.weights))
-    )
-    normalising = jnp.where(model.linked[:, None], jnp.diagonal(later, 0, 1, 2), 1)
-    cost = (
-        fitness.cost.sum() + (squares + factored.log_determinant) / 2 - jnp.log(normalising).sum()
-    )
-    cost += cost_of_levels(model, point.weights)
-    return Assessment(cost=cost, shocks=shocks, factored=factored)
+# With more weights than this, their share of the leverages is estimated along random directions.
+_MOST_EXACT, _PROBES = 256, 48
 
 
 class Posterior(NamedTuple):
@@ -141,14 +39,45 @@ class Posterior(NamedTuple):
     newton_step: Point
     mean: Float[Array, " P"]
     root: Float[Array, "P P"]
-    # How the states follow the weights, per posterior sd along each column of `root`.
-    response: Float[Array, "T S P"]
+    # Random departures of the weights, in their own units, and how the states follow each.
+    departures: Float[Array, "P N"]
+    response: Float[Array, "T S N"]
     # The share of each observation's variance, and of each shock's, that the fit has absorbed.
     observed_leverage: Float[Array, "T S"]
-    shock_leverage: Float[Array, "S S"]
+    shock_leverage: Float[Array, "T S S"]
 
 
-def posterior_at(model: Candidate, levels: Levels, point: Point) -> Posterior:
+def _information_on_weights(
+    steps: Steps, by_weight: Float[Array, "T S P"], predicted: Float[Array, "T S S"], seen: Array
+) -> Float[Array, "P P"]:
+    """With the states integrated out: a Kalman filter's forecast errors, by each weight.
+
+    `predicted` is the precision of each row's forecast, and `seen` that of its samples.
+    """
+
+    def step(forecast: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        by_state, by_weight, predicted, seen = row
+        root = banded.inverse_root(predicted + jnp.diag(seen))
+        filtered = root @ (root.T @ predicted) @ forecast
+        return by_state @ filtered + by_weight, (forecast, seen[:, None] * filtered)
+
+    rows = steps.by_state, by_weight, predicted, seen
+    forecasts, weighted = jax.lax.scan(step, jnp.zeros_like(by_weight[0]), rows)[1]
+    return jnp.tensordot(forecasts, weighted, ([0, 1], [0, 1]))
+
+
+def _probes(root: Float[Array, "P P"]) -> Float[Array, "P N"]:
+    """Columns whose outer products sum to root · rootᵀ: exactly, or on average."""
+    if len(root) <= _MOST_EXACT:
+        return root
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _PROBES))
+    return root @ (signs / np.sqrt(_PROBES))
+
+
+def posterior_at(
+    model: Candidate, levels: Levels, point: Point, normals: Float[Array, "P N"]
+) -> Posterior:
+    """Each column of `normals` becomes a draw of the weights."""
     logs, weights = point
     steps, pull_back = jax.vjp(
         lambda point: steps_from(model.growth, point.weights, point.logs), point
@@ -160,51 +89,56 @@ def posterior_at(model: Candidate, levels: Levels, point: Point) -> Posterior:
     )
     own, with_next = banded.covariances(here.factored)
 
-    # A shock changes by later · du(t+1) − earlier · du(t) − by_weight · dw.
+    # A shock changes by later · du(t+1) − earlier · du(t) − later · by_weight · dw.
     later = whitening(model, levels)
     earlier = later @ steps.by_state
-    by_weight = _times(later, slopes_by_weight(model.growth, weights, logs) * prior_sd)
+    by_weight = slopes_by_weight(model.growth, weights, logs) * prior_sd
 
     # ∂(½ log det H)/∂(propagator) = Q⁻¹ (A Σ(t, t) − Σ(t+1, t)); reverse mode does the rest.
     shock_with_state = earlier @ own - later @ with_next.mT
-    force = _apply(later.mT, here.shocks)
+    force = applied(later.mT, here.shocks)
     (downhill,) = pull_back(Steps(ends=force, by_state=-later.mT @ shock_with_state))
-    anchor = (logs - model.first_guess) / _ANCHOR_SD**2
+    anchor = (logs - model.first_guess) / ANCHOR_SD**2
     # A count says more the higher it is, so the states' mean lies below their mode.
     steepening = model.observations.counted * information * (1 - information * levels.sd**2)
     skew = steepening * jnp.diagonal(own, 0, 1, 2) / 2
-    downhill_logs = downhill.logs + score - skew - anchor - _preceding(force)
+    downhill_logs = downhill.logs + score - skew - anchor - preceding(force)
     by_levels = jax.grad(cost_of_levels, 1)(model, weights)
-    downhill_weights = (downhill.weights - by_levels).ravel() * prior_sd - _in_prior_units(
+    downhill_weights = (downhill.weights - by_levels).ravel() * prior_sd - in_prior_units(
         model, levels, weights
     )
 
     # Eliminate the states: they follow the weights by −H⁻¹ times their coupling.
-    coupling = _preceding(_times(later.mT, by_weight)) - _times(earlier.mT, by_weight)
-    solved = banded.solve(here.factored, jnp.concatenate([coupling, downhill_logs[..., None]], -1))
-    response, state_step = solved[..., :-1], solved[..., -1]
-    shock_response = _times(later, _following(response)) - _times(earlier, response) - by_weight
-    precision = jnp.eye(len(prior_sd)) - jnp.tensordot(by_weight, shock_response, ([0, 1], [0, 1]))
-    root = banded.inverse_root(precision)
-    weight_step = root @ (root.T @ (downhill_weights + jnp.tensordot(downhill_logs, response, 2)))
+    predicted = preceding(later.mT @ later) - here.factored.taken
+    precision = _information_on_weights(steps, by_weight, predicted, information + ANCHOR_SD**-2)
+    root = banded.inverse_root(jnp.eye(len(prior_sd)) + precision)
+    state_step = banded.solve(here.factored, downhill_logs[..., None])[..., 0]
+    strain = applied(later.mT, applied(later, following(state_step)) - applied(earlier, state_step))
+    weight_step = root @ (root.T @ (downhill_weights + jnp.tensordot(strain, by_weight, 2)))
 
-    response_sd, shock_sd = response @ root, shock_response @ root
+    count = normals.shape[1]
+    moves = jnp.column_stack([weight_step, root @ normals, _probes(root)])
+    pushed = later @ (by_weight @ moves)
+    response = banded.solve(here.factored, preceding(later.mT @ pushed) - earlier.mT @ pushed)
+    response_sd = response[..., 1 + count :]
+    shock_sd = later @ following(response_sd) - earlier @ response_sd - pushed[..., 1 + count :]
     variance = jnp.diagonal(own, 0, 1, 2) + (response_sd**2).sum(-1)
     absorbed = (
-        shock_with_state @ earlier.mT + (later @ _following(own) - earlier @ with_next) @ later.mT
+        shock_with_state @ earlier.mT + (later @ following(own) - earlier @ with_next) @ later.mT
     )
     return Posterior(
         here=here,
         information=information,
         newton_step=Point(
-            logs=state_step + response @ weight_step,
+            logs=state_step + response[..., 0],
             weights=(weight_step * prior_sd).reshape(weights.shape),
         ),
-        mean=_in_prior_units(model, levels, weights) + weight_step,
+        mean=in_prior_units(model, levels, weights) + weight_step,
         root=root,
-        response=response_sd,
+        departures=moves[:, 1 : 1 + count] * prior_sd[:, None],
+        response=response[..., 1 : 1 + count],
         observed_leverage=jnp.clip(information * variance, 0, 1),
-        shock_leverage=(absorbed + shock_sd @ shock_sd.mT).sum(0),
+        shock_leverage=absorbed + shock_sd @ shock_sd.mT,
     )
 
 
@@ -236,20 +170,11 @@ def line_search(
     return *chosen, length
 
 
-def draw(
-    model: Candidate,
-    levels: Levels,
-    point: Point,
-    posterior: Posterior,
-    count: int,
-    key: PRNGKeyArray,
-) -> Draws:
-    for_weights, for_states = jr.split(key)
-    normals = jr.normal(for_weights, (len(posterior.root), count))
-    own = banded.sample(posterior.here.factored, jr.normal(for_states, (*point.logs.shape, count)))
-    weights = (posterior.root @ normals).T * model.prior.sd(levels.log_scale)
+def draw(point: Point, posterior: Posterior, key: PRNGKeyArray) -> Draws:
+    shape = posterior.departures.shape[1], *point.weights.shape
+    own = banded.sample(posterior.here.factored, jr.normal(key, posterior.response.shape))
     return Draws(
-        logs=point.logs + jnp.moveaxis(own + posterior.response @ normals, -1, 0),
-        weights=jnp.broadcast_to(point.weights, (count, *point.weights.shape)),
-        departures=weights.reshape(count, *point.weights.shape),
+        logs=point.logs + jnp.moveaxis(own + posterior.response, -1, 0),
+        weights=jnp.broadcast_to(point.weights, shape),
+        departures=posterior.departures.T.reshape(shape),
     )

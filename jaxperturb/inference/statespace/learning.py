@@ -14,17 +14,8 @@ import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .banded import inverse_root
-from .laplace import (
-    Candidate,
-    Draws,
-    Levels,
-    Point,
-    Posterior,
-    cost_of_levels,
-    draw,
-    line_search,
-    posterior_at,
-)
+from .candidate import Candidate, Draws, Levels, Point, cost_of_levels
+from .laplace import Posterior, draw, line_search, posterior_at
 from .shrinkage import LADDER, scale_posterior
 
 DRAWS_PER_ROUND = 3
@@ -39,6 +30,8 @@ _REDRAWN = 0.35
 _NOISE_SPREADS = 0.3, 0.45
 # Per sample: surveys are usually timed so that a disturbance lasts a few samples.
 _USUAL_REGULATION, _REGULATION_SPREAD = -0.2, 0.25
+# The prior sd of the power in Taylor's law.
+_TAYLOR_SPREAD = 0.5
 
 
 class Progress(NamedTuple):
@@ -136,7 +129,7 @@ def _new_noise(
 
     process_sd, whiten = jnp.sqrt(jnp.diag(levels.process)), inverse_root(levels.process).T
     squares = shocks.T @ shocks
-    freedom = model.linked.sum() * jnp.eye(len(squares)) - posterior.shock_leverage
+    freedom = model.linked.sum() * jnp.eye(len(squares)) - posterior.shock_leverage.sum(0)
     own_squares, own_freedom = (
         jnp.diag(levels.process @ whiten.T @ x @ whiten) for x in (squares, freedom)
     )
@@ -161,6 +154,20 @@ def _new_noise(
     process_sd = jnp.maximum(process_sd * jnp.exp(step[1]), 1e-3 * model.pace)
     process = _new_correlation(levels.process, squares, freedom) * process_sd * process_sd[:, None]
     return levels._replace(sd=sd, crossover=crossover, process=process), step
+
+
+def _new_taylor(
+    model: Candidate, levels: Levels, shocks: Array, leverage: Array
+) -> tuple[Array, Array]:
+    """A scoring step for the powers, and what integrating over them adds to the evidence."""
+    whiten = inverse_root(levels.process).T
+    root = levels.process @ whiten.T
+    squares = (shocks @ root.T) * (shocks @ whiten)
+    freedom = model.linked[:, None] - ((root @ leverage) * whiten.T).sum(-1)
+    slope = (model.rarity * (squares - freedom)).sum(0) - levels.taylor / _TAYLOR_SPREAD**2
+    curvature = (model.rarity**2 * jnp.maximum(squares + freedom, 0)).sum(0) + _TAYLOR_SPREAD**-2
+    gain = -((levels.taylor / _TAYLOR_SPREAD) ** 2 + jnp.log(curvature * _TAYLOR_SPREAD**2)) / 2
+    return jnp.clip(levels.taylor + jnp.clip(slope / curvature, -0.2, 0.2), 0, 1), gain.sum()
 
 
 def _new_regulation(
@@ -193,17 +200,19 @@ def fit_round(
 ) -> tuple[Progress, Draws]:
     """The state after a round, and draws from the posterior at this round's levels."""
     levels, keys = progress.levels, jr.split(key, 6)
-    posterior = posterior_at(model, levels, progress.point)
+    normals = jr.normal(keys[3], (progress.point.weights.size, DRAWS_PER_ROUND))
+    posterior = posterior_at(model, levels, progress.point, normals)
     point, there, length = line_search(
         model, levels, progress.point, posterior, progress.step_length
     )
     weights = posterior.mean, posterior.root @ posterior.root.T
     scales = scale_posterior(model.prior, levels.log_scale, *weights)
     regulation, regulation_gain = _new_regulation(model, levels, *weights, exploring, keys[5])
+    taylor, taylor_gain = _new_taylor(model, levels, there.shocks, posterior.shock_leverage)
     log_evidence = -there.cost + jnp.log(jnp.diag(posterior.root)).sum()
     # That term has no constant by which models with different numbers of levels could be compared.
     log_evidence += cost_of_levels(model, point.weights)
-    log_evidence += scales.log_gain + regulation_gain
+    log_evidence += scales.log_gain + regulation_gain + taylor_gain
     log_evidence += model.observations.mass_in_tails(posterior.observed_leverage)
     noisy, velocity = _new_noise(
         model, progress._replace(point=point), there.shocks, posterior, exploring, keys[0]
@@ -217,7 +226,7 @@ def fit_round(
         model.prior.learned & (stage > 1), jnp.where(exploring, drawn, optimised), levels.log_scale
     )
 
-    relearned = noisy._replace(log_scale=log_scale, regulation=regulation)
+    relearned = noisy._replace(log_scale=log_scale, regulation=regulation, taylor=taylor)
     sound = jnp.all(jnp.array([jnp.isfinite(x).all() for x in relearned]))
     after = Progress(
         point=point,
@@ -228,4 +237,4 @@ def fit_round(
         step_length=jnp.clip(3 * length, 0.1, 1),
         log_evidence=jnp.where(jnp.isfinite(log_evidence), log_evidence, -jnp.inf),
     )
-    return after, draw(model, levels, point, posterior, DRAWS_PER_ROUND, keys[4])
+    return after, draw(point, posterior, keys[4])

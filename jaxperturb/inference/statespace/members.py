@@ -14,8 +14,8 @@ from ... import _linalg as la
 from ..._support.arrays import as_float, constant
 from ...data.series import TimeSeries
 from ...linearization import Linearization, Propagators
+from .candidate import Draws, Point
 from .growth import Growth, Steps, steps_from
-from .laplace import Draws, Point
 
 
 class Member(NamedTuple):

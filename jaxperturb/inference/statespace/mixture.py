@@ -9,11 +9,13 @@ from jaxtyping import PRNGKeyArray
 from ..._support.keys import key_to_words
 from ..._support.progress import Tick
 from ..archive import Record
+from .candidate import Draws
+from .contenders import Contender
+from .exploring import explore
 from .filtering import run_filter
 from .forms import Data
 from .members import Local, Member, averaged
 from .memory import memory_share
-from .search import Contender, explore
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,23 +41,32 @@ def _described(contender: Contender, weight: float) -> Record:
         "replicate_levels": form.levels,
         "drift": form.drifting,
         "outliers": form.outliers,
+        "noisier_when_rare": form.taylor,
+        "blanks_absent": form.blanks_absent,
         "log_evidence": float(contender.log_evidence),
         "weight": float(weight),
     }
+
+
+def _member(contender: Contender, draws: Draws) -> Member:
+    """Nothing is held any more, since a pulse may bring in a species that was absent."""
+    model, levels = contender.model, contender.progress.levels
+    # Under Taylor's law, the variance that a typical individual meets.
+    scale = np.average(np.exp(2 * levels.taylor * model.rarity), 0, np.exp(model.first_guess))
+    return Member(
+        growth=jax.tree.map(np.asarray, dataclasses.replace(model.growth, held=None)),
+        drift_correction=contender.form.flow * np.diag(levels.process) * scale / 2,
+        draws=draws,
+    )
 
 
 def mix(
     data: Data, field: list[Contender], weights: np.ndarray, key: PRNGKeyArray, tick: Tick
 ) -> Mixture:
     kept = field[: np.count_nonzero(weights)]
-    chains = explore(kept, weights, key, tick)
+    chains = explore(data, kept, weights, key, tick)
     members = [
-        Member(
-            growth=jax.tree.map(np.asarray, contender.model.growth),
-            drift_correction=contender.form.flow * np.diag(contender.progress.levels.process) / 2,
-            draws=chain.draws,
-        )
-        for contender, chain in zip(kept, chains, strict=True)
+        _member(contender, chain.draws) for contender, chain in zip(kept, chains, strict=True)
     ]
     local = averaged(members, [chain.modes for chain in chains])
     model, (point, levels, *_) = field[0].model, field[0].progress

@@ -7,14 +7,16 @@ import numpy as np
 
 from ..._support import checks
 from ..._support.errors import DataError
-from ...data.series import TimeSeries, check_varies, filled
-from .forms import MOST_SLOPES, Data
+from ...data.series import TimeSeries, filled
+from .forms import MANY_SPECIES, MOST_SLOPES, Data
 
 FEWEST_VALUES = 8
-# Beyond this many species, each gets only its likeliest partners.
-_MOST_PARTNERS, _SCREENED_PARTNERS = 12, 8
+# Among many species, each gets only its likeliest partners.
+_SCREENED_PARTNERS = 8
 # Whole numbers that are seldom below this are better served by the more flexible continuous noise.
 _SMALL_COUNT = 10
+# A species is absent from a replicate if, going by its zeros elsewhere, so many are this unlikely.
+_CHANCE_OF_ZEROS = 0.01
 
 Links = tuple[tuple[bool, ...], ...] | tuple[tuple[str, str], ...]
 
@@ -43,7 +45,9 @@ def _counted(series: TimeSeries, observations: str) -> np.ndarray:
             f"{series.species[np.argmin(whole)]!r} has others"
         )
     if observations == "auto":
-        return whole & (np.nanquantile(values, 0.05, axis=0) < _SMALL_COUNT)
+        # Counts that were scaled up to densities jump from zero to a large number.
+        least = np.where(values > 0, values, np.inf).min(0)
+        return whole & (np.maximum(np.nanquantile(values, 0.05, axis=0), least) < _SMALL_COUNT)
     return np.full(len(whole), observations == "counts")
 
 
@@ -63,6 +67,18 @@ def split_effort(series: TimeSeries, name: str | None) -> tuple[np.ndarray, np.n
             f"{effort[bad][0]:g} at time {np.asarray(series.ts)[bad][0]:g}"
         )
     return np.where(sampled, effort / effort[sampled].mean(), 1), np.delete(covariates, place, 1)
+
+
+def _absent(series: TimeSeries, kept: np.ndarray) -> np.ndarray:
+    """The cells of replicates in which a species is zero throughout, and not by chance."""
+    values, codes = np.where(kept[:, None], series.values, np.nan), series.labels.replicate_codes()
+    zeros, others = (
+        np.array([flags[codes == code].sum(0) for code in range(codes.max() + 1)])
+        for flags in (values == 0, np.abs(values) > 0)
+    )
+    missed = (zeros * (others > 0)).sum(0)
+    chance = ((missed + 1) / (missed + others.sum(0) + 2)) ** zeros
+    return ((others == 0) & (chance < _CHANCE_OF_ZEROS))[codes]
 
 
 def _allowed(links: Links | None, species: Sequence[str]) -> np.ndarray:
@@ -109,14 +125,15 @@ def prepare(
     """Rows after `until` are held out."""
     kept, size = np.asarray(series.ts) <= until, len(series.species)
     seen = series if kept.all() else series[kept]
-    check_varies(series)
     if cause := why_not_abundances(seen):
         raise DataError(f"no state-space model suits this series: {cause}")
     efforts, covariates = split_effort(series, effort)
     allowed, index = _allowed(links, series.species), np.arange(size)
+    absent = _absent(series, kept)
     data = Data(
         series=series,
-        present=np.isfinite(series.values) & kept[:, None],
+        present=np.isfinite(series.values) & kept[:, None] & ~absent,
+        absent=absent,
         linked=np.append(series.linked, False) & np.roll(kept, -1),
         counted=_counted(series, observations),
         effort=efforts,
@@ -125,11 +142,11 @@ def prepare(
         allowed=allowed,
     )
     partners = data.partners
-    if size > _MOST_PARTNERS:
+    if data.wide:
         # Links that were given in full are all kept, unless they are too many.
         wanted = allowed.sum(1).max()
         partners = _screened(
-            data, allowed, wanted if wanted <= _MOST_PARTNERS else _SCREENED_PARTNERS
+            data, allowed, wanted if wanted <= MANY_SPECIES else _SCREENED_PARTNERS
         )
     chosen = np.take_along_axis(allowed, partners, 1)
     screened_out = int(allowed.sum() - chosen.sum())

@@ -18,8 +18,8 @@ from ..archive import (
     require,
     sizes_of,
 )
+from .candidate import Draws
 from .growth import Growth
-from .laplace import Draws
 from .members import Local, Member
 from .mixture import Mixture
 
@@ -75,7 +75,7 @@ def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
     arrays = as_group("local", mixture.local._asdict()) | as_group("noise", noise)
     for number, member in enumerate(mixture.members):
         growth = dataclasses.asdict(member.growth)
-        del growth["modulating"]
+        del growth["modulating"], growth["held"]
         parts = as_group("growth", growth) | as_group("draws", member.draws._asdict())
         arrays |= as_group(f"member{number}", parts | {"drift_correction": member.drift_correction})
     record = {

@@ -9,9 +9,10 @@ import pandas as pd
 from ..._support import checks
 from ..._support.progress import Tick
 from ...data.series import TimeSeries
+from .contenders import Contender, weights_of
 from .forms import Data
 from .preparing import Links, prepare
-from .search import Contender, search, weights_of
+from .search import search
 
 _DENSITIES = ("linear", "log", "saturating", "curved")
 

@@ -19,6 +19,8 @@ GROUP_SIZE = 4
 LADDER = np.log(2) * np.array([-11, *range(-6, 2)])
 # The first guess at a kind's distribution counts for as much as this many groups.
 CONCENTRATION = 6.0
+# In log evidence, from one group's scale.
+_MOST_GAIN = 3.0
 
 
 class Prior(eqx.Module):
@@ -91,5 +93,8 @@ def scale_posterior(
         return jax.nn.softmax(log_joint(probability))
 
     joint = log_joint(jax.lax.fori_loop(0, 12, refine, jnp.zeros_like(log_likelihood)))
-    gain = jnp.where(prior.learned, logsumexp(joint, 1), 0).sum()
+    # The gain extrapolates a Newton step. Near the best scales it is a loss; but where a fit has
+    # stalled it can promise any amount, and that fit would take all the weight.
+    gains = jnp.where(prior.learned, logsumexp(joint, 1), 0).clip(max=_MOST_GAIN)
+    gain = jnp.minimum(gains.sum(), 0)
     return ScalePosterior(log_probability=jax.nn.log_softmax(joint), log_gain=gain)

@@ -1,44 +1,92 @@
 """Forecasts of rows that the fit has not seen."""
 
 import dataclasses
+import functools
 
 import numpy as np
+import pandas as pd
 
+from ..._support.errors import DataError, SolveError, warn
 from ..._support.progress import Tick
-from .family import observations_of
+from ...data.series import TimeSeries
+from ..skill import first_held_out_row
+from .contenders import Contender, budget_for, improved, in_parallel, weights_of
+from .family import build, shown
 from .filtering import run_filter
-from .forms import Data
-from .search import Contender, refitted, weights_of
+from .forms import Data, as_array, as_seen_by
+from .settings import Settings, data_for, weighed
+
+# The held-out half is forecast in parts, each by a fit to all that comes before it.
+_PARTS, _PARTS_IF_WIDE = 12, 3
+# Most of those fits carry on from the last, but after this many the terms are scaled afresh.
+_AFRESH = 4
+_UPDATING_ROUNDS = 3
+# More rows may favour a runner-up.
+_FEWEST_REFITTED = 4
+# The evidence overrates the model that suits the past best, so forecasts are pooled more evenly.
+_TRUST_IN_EVIDENCE = 0.1
+
+
+def _refitted(old: Contender, data: Data) -> Contender:
+    start = Contender(old.form, *build(data, old.form), price=old.price)
+    return improved(start, budget_for(data).trial)
+
+
+def _carried_on(old: Contender, data: Data) -> Contender:
+    """With a few more rows, whose states start from the filter's."""
+    data, (point, levels, *_) = as_seen_by(old.form, data), old.progress
+    model = shown(old.model, data, old.form, data.present)
+    fitted = np.asarray(old.model.observations.present).any(1)
+    filtered = run_filter(model, point.weights, levels, point.logs, fitted).logs
+    logs = np.select([fitted[:, None], data.rows[:, None]], [point.logs, filtered], data.logs)
+    progress = old.progress._replace(
+        point=point._replace(logs=as_array(logs)), step_length=as_array(1.0)
+    )
+    start = dataclasses.replace(old, model=model, progress=progress, settled=False)
+    return improved(start, _UPDATING_ROUNDS)
 
 
 def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
     """The filter sees every row as it comes; the dynamics and the noise levels stay as fitted."""
-    model, (point, levels, *_) = contender.model, contender.progress
-    fitted = model.observations.present.any(1)
-    observations = observations_of(whole, contender.form)
-    model = dataclasses.replace(
-        model, observations=observations, linked=whole.linked, first_guess=whole.logs
-    )
-    filtered = run_filter(model, point.weights, levels, point.logs, fitted)
+    fitted, (point, levels, *_) = contender.model, contender.progress
+    cells = np.asarray(fitted.observations.present)
+    model = shown(fitted, whole, contender.form, cells)
+    # A species that seemed absent is so only until it turns up.
+    arrived = pd.DataFrame(whole.values > 0).groupby(whole.series.labels.replicate_codes()).cummax()
+    held = as_array(np.where(arrived.T, np.nan, fitted.growth.held_logs))
+    model = dataclasses.replace(model, growth=dataclasses.replace(model.growth, held=held))
+    filtered = run_filter(model, point.weights, levels, point.logs, cells.any(1))
     # A measurement's proportional error has a median of 1, and so a mean above it.
     share = filtered.forecasts / np.hypot(filtered.forecasts, levels.crossover)
     bias = np.where(whole.counted, 1, np.exp(np.minimum(levels.sd * share, 1) ** 2 / 2))
     return np.asarray(filtered.forecasts * bias * np.roll(whole.effort, -1)[:, None])
 
 
-def held_out_forecasts(
-    field: list[Contender], weights: np.ndarray, stages: list[Data], whole: Data, tick: Tick
-) -> np.ndarray:
-    """Row t is the forecast of row t + 1 by the latest stage that ends before it, or NaN.
-
-    `field` was fitted to the first of the `stages`, each of which holds more rows than the last.
-    """
+def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np.ndarray:
+    """Row t is the forecast of row t + 1, and NaN in the first half."""
+    whole, ts = data_for(settings, series), np.sort(series.ts)
+    # Whether a species will stay absent is not known beforehand.
+    whole = dataclasses.replace(
+        whole, present=np.isfinite(series.values), absent=np.zeros_like(whole.absent)
+    )
+    parts = _PARTS_IF_WIDE if whole.wide else _PARTS
+    places = np.linspace(first_held_out_row(series), len(ts) - 1, parts, endpoint=False)
+    first, *later = np.unique(ts[places.astype(int)])
     forecasts = np.full(whole.present.shape, np.nan)
-    for number, data in enumerate(stages):
+    try:
+        data = data_for(settings, series, first)
+        field, weights = weighed(settings, data, tick)
+    except (DataError, SolveError) as error:
+        warn(f"forecasts could not be tested, as the first half is too poor ({error})")
+        return forecasts
+    count = max(np.count_nonzero(weights), 1 if whole.wide else _FEWEST_REFITTED)
+    field = field[:count]
+    for number, end in enumerate([first, *later]):
         if number:
-            field = refitted(field, data, tick)
-            weights = weights_of(field)
-        unseen = whole.linked & ~data.linked
+            data = data_for(settings, series, end)
+            refit = functools.partial(_carried_on if number % _AFRESH else _refitted, data=data)
+            field = in_parallel(refit, field, data.slopes, tick)
+        unseen, weights = whole.linked & ~data.linked, weights_of(field, _TRUST_IN_EVIDENCE)
         each = (w * _forecasts(c, whole) for c, w in zip(field, weights, strict=True) if w)
         forecasts[unseen] = np.sum(list(each), 0)[unseen]
     return forecasts

@@ -25,6 +25,9 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         "a slow drift in levels": best["drift"],
         "a level for each replicate": best["replicate_levels"],
         "outliers among the samples": best["outliers"],
+        # Older saved fits lack these two.
+        "larger shocks to a species when it is rare": best.get("noisier_when_rare"),
+        "absence from replicates that have no record of a species": best.get("blanks_absent"),
     }
     allowed = ", ".join(text for text, present in extras.items() if present)
     lines = [

@@ -1,0 +1,131 @@
+"""One model of one series, and the cost of its states and weights at given noise levels.
+
+The model is log x(t+1) = advance(log x(t)) + ε, with ε ~ N(0, span · process), seen through
+`Observations`. The states are integrated out by Laplace's method, which adds ½ log det H to the
+cost. Without that term, unstable dynamics would fit best, as they can steer through any noise.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from . import banded
+from .growth import Growth, Steps
+from .observation import Observations
+from .shrinkage import Prior
+
+# The sd of a weak pull of the log states to their first guess, for cells that nothing informs.
+ANCHOR_SD = 10.0
+# Per sample. Below this, a record is too short to show a mean level at all.
+_SLOWEST_RETURN = 0.15
+
+
+class Candidate(eqx.Module):
+    """One model of one series."""
+
+    growth: Growth
+    observations: Observations
+    prior: Prior
+    # Whether each row leads to the next; false in the last.
+    linked: Bool[Array, " T"]
+    first_guess: Float[Array, "T S"]
+    # Each species' typical change of log abundance between samples.
+    pace: Float[Array, " S"]
+    # How many mean levels each species has had fitted: one, and more with drift or replicates.
+    mean_levels: Float[Array, ""]
+    # How far each sample lies below its species' mean log; zero if shocks do not depend on that.
+    rarity: Float[Array, "T S"]
+
+
+class Point(NamedTuple):
+    logs: Float[Array, "T S"]
+    weights: Float[Array, "S F"]
+
+
+class Draws(NamedTuple):
+    """Stacked along a first axis. The drawn weights are `weights + departures`."""
+
+    logs: Float[Array, "N T S"]
+    weights: Float[Array, "N S F"]
+    departures: Float[Array, "N S F"]
+
+
+class Levels(NamedTuple):
+    """The noise levels and the scales of the prior."""
+
+    sd: Float[Array, " S"]
+    crossover: Float[Array, " S"]
+    process: Float[Array, "S S"]
+    log_scale: Float[Array, " G"]
+    # The species' mean ∂g_i/∂log x_i, from which each one's own departs.
+    regulation: Float[Array, ""]
+    # The shocks' sd goes as abundance to minus this power: ½ for demographic noise (Taylor's law).
+    taylor: Float[Array, " S"]
+
+
+def whitening(model: Candidate, levels: Levels) -> Float[Array, "T S S"]:
+    """Turns each interval's shock into standard normal numbers; zero where there is no interval."""
+    root = banded.inverse_root(levels.process).T
+    scale = model.linked[:, None] / jnp.sqrt(model.growth.spans)[:, None]
+    return root * (scale * jnp.exp(-levels.taylor * model.rarity))[:, None]
+
+
+def following(rows: Array) -> Array:
+    return jnp.roll(rows, -1, 0)
+
+
+def preceding(rows: Array) -> Array:
+    return jnp.roll(rows, 1, 0)
+
+
+def applied(matrices: Array, vectors: Array) -> Array:
+    return (matrices * vectors[:, None]).sum(-1)
+
+
+def in_prior_units(model: Candidate, levels: Levels, weights: Array) -> Array:
+    return model.prior.in_own_units(
+        weights.ravel() - levels.regulation * model.prior.lean, levels.log_scale
+    )
+
+
+def cost_of_levels(model: Candidate, weights: Float[Array, "S F"]) -> Float[Array, ""]:
+    """What a prior on mean levels, rather than on growth's constants, adds to the cost.
+
+    A constant is a level times the rate of return a, so each level brings the Jacobian 1/|a|.
+    Without it, a fitted mean soaks up slow swings and the return looks too fast.
+    """
+    rates = weights[:, 1] / model.growth.density[1]
+    return model.mean_levels * jnp.log(rates**2 + _SLOWEST_RETURN**2).sum() / 2
+
+
+class Assessment(NamedTuple):
+    """A point's cost, −log p(data, states, weights) + ½ log det H, and its parts."""
+
+    cost: Float[Array, ""]
+    shocks: Float[Array, "T S"]
+    factored: banded.Factored
+
+
+def assess(
+    model: Candidate, levels: Levels, point: Point, steps: Steps, information: Array
+) -> Assessment:
+    """A measurement's `information` is held fixed during a step; a count's follows the state."""
+    fitness = model.observations.fitness(point.logs, levels.sd, levels.crossover)
+    information = jnp.where(model.observations.counted, fitness.information, information)
+    later = whitening(model, levels)
+    earlier, shocks = later @ steps.by_state, applied(later, following(point.logs) - steps.ends)
+    diagonal = earlier.mT @ earlier + preceding(later.mT @ later)
+    diagonal += (information + ANCHOR_SD**-2)[..., None] * jnp.eye(len(levels.sd))
+    factored = banded.factor(diagonal, -later.mT @ earlier)
+    anchor = (point.logs - model.first_guess) / ANCHOR_SD
+    squares = sum(
+        (x**2).sum() for x in (shocks, anchor, in_prior_units(model, levels, point.weights))
+    )
+    normalising = jnp.where(model.linked[:, None], jnp.diagonal(later, 0, 1, 2), 1)
+    cost = (
+        fitness.cost.sum() + (squares + factored.log_determinant) / 2 - jnp.log(normalising).sum()
+    )
+    cost += cost_of_levels(model, point.weights)
+    return Assessment(cost=cost, shocks=shocks, factored=factored)

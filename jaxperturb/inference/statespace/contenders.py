@@ -1,0 +1,101 @@
+"""A model as its fit goes on, round by round."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
+
+import jax.random as jr
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..._support import cores
+from ..._support.progress import Tick
+from .candidate import Candidate
+from .forms import MOST_SLOPES, Data, Form
+from .learning import Progress, fit_round
+
+# The first rounds leave the noise levels alone, until the dynamics have taken shape.
+_SETTLING_ROUNDS, _PRUNING_ROUND = 2, 6
+# A change in log evidence that no longer matters.
+_TOLERANCE = 0.2
+# The change in a log noise level below which it has come to rest.
+_STILL = 0.02
+# Laplace's method errs by a few units of log evidence, so differences count for this much.
+_TRUST_IN_EVIDENCE = 0.5
+_LEAST_WEIGHT = 0.06
+
+Item = TypeVar("Item")
+Done = TypeVar("Done")
+
+
+class Budget(NamedTuple):
+    """Numbers of rounds, and of the models that are fitted to the end."""
+
+    # Of a model's trial rounds, the first `shared` are those of a like model.
+    shared: int
+    trial: int
+    finishing: int
+    finalists: int
+    exploring: int
+
+
+def budget_for(data: Data) -> Budget:
+    """With many species a round is dear, and the order of the models settles sooner."""
+    if data.wide:
+        return Budget(shared=8, trial=14, finishing=6, finalists=3, exploring=33)
+    return Budget(shared=0, trial=14, finishing=30, finalists=6, exploring=67)
+
+
+@dataclasses.dataclass(frozen=True)
+class Contender:
+    form: Form
+    model: Candidate
+    progress: Progress
+    price: float = 0.0
+    rounds: int = 0
+    settled: bool = False
+    # The lower of the last two rounds', since the gain from the scales is only a local estimate.
+    attained: float = -np.inf
+
+    @property
+    def log_evidence(self) -> float:
+        return self.attained - self.price
+
+
+def improved(contender: Contender, rounds: int) -> Contender:
+    progress, history, key = contender.progress, [], jr.key(0)
+    settled, done = contender.settled, contender.rounds
+    while not settled and done < contender.rounds + rounds:
+        stage = np.array(int(done >= _SETTLING_ROUNDS) + int(done >= _PRUNING_ROUND))
+        progress, _ = fit_round(contender.model, progress, stage, np.array(False), key)
+        history.append(float(progress.log_evidence))
+        done += 1
+        steady = len(history) >= 4 and np.ptp(np.nan_to_num(history[-4:], neginf=-1e9)) < _TOLERANCE
+        steady &= np.abs(progress.velocity).max() < _STILL
+        settled = bool(steady and done > _PRUNING_ROUND + 4)
+    attained = min(history[-2:], default=contender.attained)
+    return dataclasses.replace(
+        contender, progress=progress, rounds=done, settled=settled, attained=attained
+    )
+
+
+def in_parallel(
+    function: Callable[[Item], Done], items: Iterable[Item], size: int, tick: Tick
+) -> list[Done]:
+    """Candidates are independent, so each core takes its own, as far as memory allows."""
+
+    def run(item: Item) -> Done:
+        result = function(item)
+        tick()
+        return result
+
+    # The matrices are small, and BLAS threads that spin between calls starve XLA.
+    with threadpool_limits(1, "blas"):
+        return cores.map_in_threads(run, items, max(1, int(2 * MOST_SLOPES // size)))
+
+
+def weights_of(field: Sequence[Contender], trust: float = _TRUST_IN_EVIDENCE) -> np.ndarray:
+    log_evidence = np.array([contender.log_evidence for contender in field])
+    weights = np.exp(trust * (log_evidence - log_evidence.max()))
+    weights *= weights >= min(_LEAST_WEIGHT * weights.sum(), 1)
+    return weights / weights.sum()

@@ -1,0 +1,54 @@
+"""Draws from each fitted model, by a random walk over its noise levels and scales."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.random as jr
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._support.errors import SolveError
+from ..._support.progress import Tick
+from .candidate import Draws, Point
+from .contenders import Contender, budget_for, in_parallel
+from .forms import Data
+from .learning import fit_round
+
+_WARM_UP_ROUNDS = 6
+
+
+class Chain(NamedTuple):
+    """One model's posterior: the mode at each noise level visited, and draws about them."""
+
+    modes: Point
+    draws: Draws
+
+
+def explore(
+    data: Data, field: Sequence[Contender], weights: np.ndarray, key: PRNGKeyArray, tick: Tick
+) -> list[Chain]:
+    """A chain for each contender, with a length in proportion to its weight."""
+
+    def run(index: int) -> Chain:
+        model, progress, kept = field[index].model, field[index].progress, []
+        rounds = _WARM_UP_ROUNDS + max(1, round(budget_for(data).exploring * weights[index]))
+        for round_key in jr.split(jr.fold_in(key, index), rounds):
+            progress, draws = fit_round(model, progress, np.array(2), np.array(True), round_key)
+            if np.isfinite(progress.log_evidence):
+                kept.append((progress.point, draws))
+            else:
+                progress = field[index].progress
+        if not kept:
+            raise SolveError("the fitted model's posterior could not be explored; try the S-map")
+        kept = kept[min(_WARM_UP_ROUNDS, len(kept) - 1) :]
+        modes, draws = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
+        draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
+        held = np.asarray(model.growth.held_logs).T
+        return Chain(
+            *(x._replace(logs=np.where(np.isnan(held), x.logs, held)) for x in (modes, draws))
+        )
+
+    point = field[0].progress.point
+    size = point.logs.size * point.weights.size
+    return in_parallel(run, range(len(field)), size, tick)
