@@ -1,6 +1,6 @@
 """How right `analyze` is on simulated surveys, and whether its verdict knows.
 
-Run with `python -m benchmarks.trust`. Seeds below 2000 were used in development.
+Run with `python -m benchmarks.trust`. Seeds below 3000 were used in development.
 """
 
 import argparse
@@ -14,25 +14,37 @@ import jaxperturb as jp
 
 from . import surveys
 
-# What counts as right: the correlation of the rates, and the shares of times at which the sign of
-# the rate and the most sensitive species are the true ones.
-RIGHT = {"timing": 0.7, "level": 0.8, "ranking": 0.7}
+# What counts as right: the correlation of the rates; the share of times at which the rate has the
+# true sign; and the rank correlation of the species' shares, as a mean over times. For two species
+# 0.4 is the true leader at 70% of times. A ranking must also name the true leader on average,
+# alone or in a tie.
+RIGHT = {"timing": 0.7, "level": 0.8, "ranking": 0.4}
+# Other tests of a ranking, the last two of which forgive no tie.
+STRICTER = {
+    "rank correlation of 0.5": lambda runs: runs["ranking"] >= 0.5,
+    "true leader at 70% of times": lambda runs: runs["leader"] >= 0.7,
+    "true leader on average": lambda runs: runs["place"] == 0,
+}
 
 
 def scores(case: surveys.Case, result: jp.Analysis) -> dict[str, float]:
     rows = np.isfinite(case.median) & np.isfinite(result.rates.median)
     if not rows.any():
-        return dict.fromkeys([*RIGHT, "coverage"], np.nan)
+        return dict.fromkeys([*RIGHT, "leader", "place", "named", "coverage"], np.nan)
     assert result.rate_bounds is not None
     truth, rates = case.median[rows], np.asarray(result.rates.median)[rows]
     low, high = (
         np.asarray(end.median)[rows] for end in (result.rate_bounds.lower, result.rate_bounds.upper)
     )
-    leaders = np.asarray(result.sensitivity.share)[rows].argmax(1)
+    share, true_share = np.asarray(result.sensitivity.share)[rows], case.share[rows]
+    top = true_share.mean(0).argmax()
     return {
         "timing": np.corrcoef(rates, truth)[0, 1],
         "level": np.mean((rates > 0) == (truth > 0)),
-        "ranking": np.mean(leaders == case.share[rows].argmax(1)),
+        "ranking": np.mean(np.asarray(jp.ranking.spearman(share, true_share))),
+        "leader": np.mean(share.argmax(1) == true_share.argmax(1)),
+        "place": np.sum(share.mean(0) > share.mean(0)[top]),
+        "named": float(case.series.species[top] in result.verdict.leaders),
         "coverage": np.mean((low <= truth) & (truth <= high)),
     }
 
@@ -62,12 +74,15 @@ def by_kind(runs: pd.DataFrame) -> pd.DataFrame:
 
 def by_grade(runs: pd.DataFrame) -> pd.DataFrame:
     """A claim about noise is never right."""
+    right = {name: runs[name] >= least for name, least in RIGHT.items()}
+    right["ranking"] &= runs["named"] == 1
+    right |= {f"ranking: {name}": test(runs) for name, test in STRICTER.items()}
     return pd.concat(
         {
-            name: (runs[name] >= least)
-            .groupby(runs[f"{name} grade"])
-            .agg(runs="size", right="mean")
-            for name, least in RIGHT.items()
+            name: flags.groupby(runs[f"{name.partition(':')[0]} grade"]).agg(
+                runs="size", right="mean"
+            )
+            for name, flags in right.items()
         }
     )
 
@@ -86,7 +101,7 @@ def report(runs: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(surveys.KINDS))
-    parser.add_argument("--seeds", type=int, nargs=2, default=[2000, 2006], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=[3000, 3006], metavar=("FROM", "TO"))
     parser.add_argument("--method", default="auto")
     parser.add_argument("--out", help="a CSV file for every run's scores")
     arguments = parser.parse_args()

@@ -48,9 +48,9 @@ def _are_shares(series: TimeSeries) -> bool:
 
 
 def _absent_somewhere(series: TimeSeries) -> list[str]:
-    """The species that are zero throughout some replicate."""
+    """The species that are zero or unrecorded throughout some replicate."""
     groups = pd.DataFrame(np.asarray(series.values), columns=list(series.species))
-    absent = (groups.groupby(series.labels.replicate_codes()).max() == 0).any()
+    absent = ~(groups.fillna(0) != 0).groupby(series.labels.replicate_codes()).any().all()
     return list(absent.index[absent])
 
 
@@ -67,8 +67,8 @@ def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> lis
         doubts.append(Doubt(_ALL, "rough", f"{cause} only changes in composition are seen"))
     if absent := _absent_somewhere(series):
         reason = (
-            f"{listed(absent, 4)} never occur(s) in some replicates, and the fit takes absence for "
-            "rarity; analyse such replicates apart"
+            f"{listed(absent, 4)} never occur(s) in some replicates, where the response to a pulse "
+            "includes an invasion that was not seen; analyse such replicates apart"
         )
         doubts.append(Doubt(_ALL, "rough", reason))
     if np.mean(np.asarray(skill.r2)) <= 0:

@@ -70,12 +70,14 @@ def _measure_draws(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
-def measure(fit: Fit, units: str, steps: int, draws: int, key: PRNGKeyArray) -> Measures:
-    """`draws` is the number for the intervals."""
+def measure(
+    fit: Fit, units: str, steps: int, draws: int, key: PRNGKeyArray, calibrated: bool
+) -> Measures:
+    """`draws` is the number for the intervals. A `calibrated` fit's verdict may need more."""
     lin, unit = fit.linearization, units_of(fit, units)
     # Here, since a compiled program would warn only the first time.
     warn_about_delays(lin, resolve_horizon(lin, None, steps, frozen=False, per_row=False))
-    count = max(draws, _VERDICT_DRAWS * fit.describe().calibrated)
+    count = max(draws, _VERDICT_DRAWS * calibrated)
     drawn = _measure_draws(fit, lin, unit, steps, count, key) if count else None
     rates, spread = _metrics(lin, unit, steps)
     if drawn is None:

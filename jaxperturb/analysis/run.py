@@ -45,18 +45,21 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
             raise DataError(
                 f"--units relative needs positive abundances, but {survey.not_positive}"
             )
+        description = choice.fit.describe()
         with working("Measuring the responses"):
-            measures = measure(choice.fit, options.units, steps, draws, draw_key)
+            measures = measure(
+                choice.fit, options.units, steps, draws, draw_key, description.calibrated
+            )
     if np.isnan(measures.rates.median).all():
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter "
             f"{option('tau')}, or fewer {option('species')}"
         )
-    description = choice.fit.describe()
     doubts = [*description.doubts, *doubts_in(survey.series, choice.skill, description.calibrated)]
     return Analysis(
         series=survey.series,
         fit=choice.fit,
+        description=description,
         skill=choice.skill,
         tuning=choice.tuning,
         steps=steps,

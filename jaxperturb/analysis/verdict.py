@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 import numpy as np
+import scipy.stats
 
 from ..inference.base import Doubt, Grade
 from ..report.claims import Claim, Verdict
@@ -29,9 +30,11 @@ _STANDARDS = {
     "timing": _Standard(0.7, 0.6, "correlate with these rates at {:.2f} or more"),
     "level": _Standard(0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more"),
     "ranking": _Standard(
-        0.8, 0.55, "agree on the most sensitive species at {:.0%} of times or more"
+        0.4, 0.35, "put the species in this order, to a mean rank correlation of {:.2f} or more"
     ),
 }
+# Where the rates' course is in doubt, the draws overrate what is known of the species' order.
+_RANKING_ALONE = _STANDARDS["ranking"]._replace(reliable=0.8)
 
 
 def _correlations(estimate: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -42,8 +45,17 @@ def _correlations(estimate: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return np.where(varies, b @ a / np.where(varies, sizes, 1), 0)
 
 
-def _by_agreement(name: str, agreement: np.ndarray) -> Claim:
-    standard = _STANDARDS[name]
+def rank_correlations(share: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Spearman's across species, as a mean over times (Medeiros et al. 2023).
+
+    Equal shares give zero, so a ranking earns nothing by calling everything a tie.
+    """
+    a, b = (scipy.stats.rankdata(x, axis=-1) - (x.shape[-1] + 1) / 2 for x in (share, draws))
+    sizes = np.linalg.norm(a, axis=-1) * np.linalg.norm(b, axis=-1)
+    return np.nan_to_num((a * b).sum(-1) / np.where(sizes > 0, sizes, 1)).mean(-1)
+
+
+def _by_agreement(standard: _Standard, agreement: np.ndarray) -> Claim:
     low, middle = np.quantile(np.nan_to_num(agreement), [_RISK, 0.5])
     if low >= standard.reliable:
         return Claim(
@@ -71,9 +83,11 @@ def judge(measures: Measures, doubts: Sequence[Doubt]) -> Verdict:
             agreements = {
                 "timing": _correlations(rates, drawn_rates),
                 "level": (np.sign(drawn_rates) == np.sign(rates)).mean(1),
-                "ranking": (drawn_share.argmax(-1) == share.argmax(-1)).mean(1),
+                "ranking": rank_correlations(share, drawn_share),
             }
-        claims = {name: _by_agreement(name, values) for name, values in agreements.items()}
+        claims = {name: _by_agreement(_STANDARDS[name], x) for name, x in agreements.items()}
+        if claims["timing"].grade != "reliable":
+            claims["ranking"] = _by_agreement(_RANKING_ALONE, agreements["ranking"])
     severity = get_args(Grade).index
     for name, claim in claims.items():
         # At equal grades a doubt comes first, since it names a cause.

@@ -6,7 +6,7 @@ from pathlib import Path
 from .._support.results import Result
 from ..data.series import TimeSeries
 from ..inference.archive import Record
-from ..inference.base import Fit
+from ..inference.base import Description, Fit
 from ..inference.intervals import Interval
 from ..inference.skill import ForecastSkill
 from ..metrics.growth import GrowthRates
@@ -32,6 +32,7 @@ class Options:
 class Findings:
     series: TimeSeries
     fit: Fit
+    description: Description
     skill: ForecastSkill
     rates: GrowthRates
     sensitivity: Sensitivity

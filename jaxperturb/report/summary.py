@@ -34,7 +34,7 @@ def _rate(analysis: Findings, row: int) -> str:
 
 
 def fit_quality(analysis: Findings) -> str:
-    skill, how = analysis.skill, analysis.fit.describe().validation
+    skill, how = analysis.skill, analysis.description.validation
     if np.isnan(skill.r2).all():
         return "Forecast skill could not be scored."
     return (
@@ -65,16 +65,17 @@ def _extreme(analysis: Findings, sign: int) -> str:
 def _most_sensitive(analysis: Findings, share: np.ndarray) -> str:
     leaders, species = analysis.verdict.leaders, analysis.sensitivity.species
     places = [species.index(name) for name in leaders]
-    if len(leaders) > 1:
-        parts = share.mean(0)[places]
+    parts, first = share.mean(0)[places], (share.argmax(1)[:, None] == places).mean(0)
+    if len(leaders) == 1:
         return (
-            f"Most sensitive species: a tie between {listed(leaders, 6)}, each with "
-            f"{parts.min():.0%} to {parts.max():.0%} of the response on average."
+            f"Most sensitive species: {leaders[0]}, with {parts[0]:.0%} of the response on "
+            f"average; it ranks first at {first[0]:.0%} of times."
         )
-    first = (share.argmax(1) == places[0]).mean()
+    turns = [f"{leaders[i]} at {first[i]:.0%}" for i in np.argsort(-first)[:3] if first[i]]
     return (
-        f"Most sensitive species: {species[places[0]]}, with {share.mean(0)[places[0]]:.0%} of the "
-        f"response on average; it ranks first at {first:.0%} of times."
+        f"Most sensitive species: a tie between {listed(leaders, 6)}, each with {parts.min():.0%} "
+        f"to {parts.max():.0%} of the response on average"
+        + (f"; first place goes to {', '.join(turns)} of times." if turns else ".")
     )
 
 
@@ -124,7 +125,7 @@ def caveats(analysis: Findings) -> list[str]:
         "and on the horizon (--tau).",
         "Anything that drives these species but is not in the table is taken for noise, and can "
         "show up as an interaction that is not there.",
-        analysis.fit.describe().caveat,
+        analysis.description.caveat,
     ]
 
 

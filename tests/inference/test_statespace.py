@@ -1,4 +1,4 @@
-"""Three shapes of series serve all these tests, since each new shape is compiled afresh."""
+"""A few shapes of series serve all these tests, since each new shape is compiled afresh."""
 
 import json
 from pathlib import Path
@@ -17,8 +17,9 @@ from numpy.testing import assert_allclose
 import jaxperturb as jp
 from benchmarks import surveys
 from benchmarks.trust import scores
+from jaxperturb.analysis.verdict import rank_correlations
 from jaxperturb.cli import main
-from jaxperturb.inference.statespace import banded, growth, laplace
+from jaxperturb.inference.statespace import banded, candidate, growth, laplace
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.fit import held_out_half
 from jaxperturb.inference.statespace.forms import Form
@@ -58,7 +59,8 @@ def small_model():
     rng = np.random.default_rng(0)
     values = np.column_stack([rng.poisson(4, 14), rng.lognormal(0, 0.5, 14)])
     data = prepare(jp.TimeSeries(np.arange(14.0), values), "auto", None, None)
-    model, (point, levels, *_) = build(data, Form(flow=True, density="curved"))
+    model, (point, levels, *_) = build(data, Form(flow=True, density="curved", taylor=True))
+    levels = levels._replace(taylor=jnp.array([0.5, 0.2]))
     weights = 0.3 * model.prior.sd(levels.log_scale) * rng.normal(size=point.weights.size)
     return model, levels, point._replace(weights=weights.reshape(point.weights.shape))
 
@@ -78,12 +80,12 @@ def test_counts_and_measurements_have_scipys_densities(small_model):
 def test_a_newton_step_solves_the_dense_equations(small_model):
     """With the cost's gradient from finite differences, and the steps' slopes from JAX."""
     model, levels, point = small_model
-    posterior = jax.jit(laplace.posterior_at)(model, levels, point)
+    posterior = jax.jit(laplace.posterior_at)(model, levels, point, np.eye(point.weights.size))
     sd, split = np.asarray(model.prior.sd(levels.log_scale)), point.logs.size
 
     def moved(change):
         weights = (change[split:] * sd).reshape(point.weights.shape)
-        return laplace.Point(point.logs + change[:split].reshape(-1, 2), point.weights + weights)
+        return candidate.Point(point.logs + change[:split].reshape(-1, 2), point.weights + weights)
 
     def steps(at):
         return growth.steps_from(model.growth, at.weights, at.logs)
@@ -91,7 +93,7 @@ def test_a_newton_step_solves_the_dense_equations(small_model):
     @jax.jit
     def assessed(change):
         at = moved(change)
-        return laplace.assess(model, levels, at, steps(at), posterior.information)
+        return candidate.assess(model, levels, at, steps(at), posterior.information)
 
     eye = np.eye(split + len(sd))
     pairs = [(assessed(1e-6 * e), assessed(-1e-6 * e)) for e in eye]
@@ -101,7 +103,10 @@ def test_a_newton_step_solves_the_dense_equations(small_model):
     expected = moved(-np.linalg.solve(hessian, gradient))
     assert_allclose(point.logs + posterior.newton_step.logs, expected.logs, atol=1e-5)
     assert_allclose(point.weights + posterior.newton_step.weights, expected.weights, atol=1e-5)
-    variance = np.diag(np.linalg.inv(hessian))[:split].reshape(-1, 2)
+    covariance = np.linalg.inv(hessian)
+    drawn = posterior.departures @ posterior.departures.T
+    assert_allclose(drawn, covariance[split:, split:] * sd * sd[:, None], atol=1e-6)
+    variance = np.diag(covariance)[:split].reshape(-1, 2)
     assert_allclose(posterior.observed_leverage, posterior.information * variance, atol=1e-6)
 
 
@@ -111,6 +116,7 @@ def test_accuracy_that_the_smap_lacks(kind, least):
     ours = pd.DataFrame([scores(case, jp.analyze(case.series)) for case in cases])
     smap = pd.DataFrame([scores(case, jp.analyze(case.series, method="smap")) for case in cases])
     assert ours["timing"].median() > least > smap["timing"].median()
+    assert ours["ranking"].median() > smap["ranking"].median()
     assert ours["coverage"].mean() > 0.8 > smap["coverage"].mean()
 
 
@@ -127,6 +133,77 @@ def test_shared_shocks_are_found_and_units_do_not_matter(weather):
     units = np.array([1e-6, 1.0, 1e5])
     rescaled = jp.StateSpace().fit(jp.TimeSeries(TS, case.series.values * units), key=KEY)
     assert_allclose(rescaled.linearization.rescale(units).steps, fit.linearization.steps, atol=0.02)
+
+
+def test_single_precision_gives_the_same_fit(weather):
+    case, fit = weather
+    with jax.enable_x64(False):
+        single = jp.StateSpace().fit(jp.TimeSeries(TS, np.asarray(case.series.values)), key=KEY)
+        steps, drawn = single.linearization.steps, single.ensemble(3, key=KEY).steps
+    assert steps.dtype == drawn.dtype == np.float32 and np.isfinite(drawn).all()
+    assert_allclose(steps, fit.linearization.steps, atol=0.02)
+
+
+def test_demographic_noise_is_found(weather):
+    rng, logs = np.random.default_rng(0), np.zeros((150, 3))
+    for t in range(149):
+        sd = 0.3 * np.exp(-np.maximum(logs[t], -2) / 2)
+        logs[t + 1] = 0.85 * logs[t] + sd * rng.normal(size=3)
+    models = jp.StateSpace().fit(jp.TimeSeries(TS, np.exp(logs)), key=KEY).models
+    assert models.query("noisier_when_rare")["weight"].sum() > 0.9
+    assert weather[1].models.query("noisier_when_rare")["weight"].sum() < 0.5
+
+
+def test_cover_classes_get_no_more_evidence_than_is_possible(weather):
+    """Curves through four distinct values can stall a fit, which must not then seem the best."""
+    values = np.asarray(weather[0].series.values)
+    classes = (values[..., None] > np.quantile(values, [0.1, 0.5, 0.9], axis=0).T).sum(-1)
+    cover = np.array([3.5, 15.5, 37.5, 62.5])[classes]
+    fit = jp.StateSpace().fit(jp.TimeSeries(TS, cover), key=KEY)
+    # A density that is over a unit wide is below 1.
+    assert (fit.models["log_evidence"] < 0).all()
+    assert np.abs(fit.linearization.rescale(cover.std(0)).steps).max() < 5
+
+
+@pytest.mark.parametrize("mark", [0, np.nan])
+def test_a_species_that_is_absent_from_a_replicate_is_not_taken_as_rare(mark):
+    """Lotka-Volterra rivals in three plots, and the first of them alone in two."""
+    rng, rates = np.random.default_rng(0), np.array([[-0.5, -0.3], [-0.1, -0.4]])
+    x, plots = np.ones((30, 5, 2)), np.repeat(np.arange(5), 30)
+    x[0, 3:, 1] = 0
+    for t in range(29):
+        x[t + 1] = x[t] * np.exp((x[t] - 1) @ rates.T + rng.normal(0, 0.2, (5, 2)))
+    x = np.concatenate(x.swapaxes(0, 1))
+    values = np.where(x > 0, x * rng.lognormal(0, 0.03, x.shape), mark)
+    series = jp.TimeSeries(np.tile(np.arange(30.0), 5), values, replicate=plots)
+    fit = jp.StateSpace(dynamics="map").fit(series, key=KEY)
+    truth = np.exp((x - 1) @ rates.T)[..., None] * (np.eye(2) + x[..., None] * rates)
+    errors = np.abs(fit.linearization.steps - truth[:-1])[series.linked & (plots[:-1] < 3)]
+    assert errors.mean() < 0.1
+    if mark == 0:
+        assert (fit.states[plots >= 3, 1] < 0.01).all()
+    else:
+        # A blank may also mean that the species was there, and not counted.
+        assert fit.models.query("blanks_absent")["weight"].sum() > 0
+    assert_allclose(fit.process_noise, 0.2, rtol=0.3)
+
+
+def test_only_a_long_run_of_zeros_is_an_absence_and_densities_are_not_counts():
+    rng, plots = np.random.default_rng(0), np.repeat(np.arange(10), 8)
+    values = rng.poisson([5, 0.2, 5], (80, 3)) * [1, 1, 200]
+    values[:8] = 0
+    series = jp.TimeSeries(np.tile(np.arange(8.0), 10), values, replicate=plots)
+    data = prepare(series, "auto", None, None)
+    assert (data.absent == np.outer(plots == 0, [True, False, True])).all()
+    assert data.counted.tolist() == [True, True, False]
+
+
+def test_many_species_are_fitted_with_screened_links():
+    case = surveys.many(np.random.default_rng(0), 24, 120)
+    lin = jp.StateSpace(dynamics="map").fit(case.series, key=KEY).linearization
+    product = lin.rescale(np.std(case.series.values, 0, ddof=1)).steps
+    product = np.asarray(product[2:] @ product[1:-1] @ product[:-2])
+    assert np.corrcoef(np.log((product**2).sum((1, 2))), case.median[:-3])[0, 1] > 0.8
 
 
 def test_a_saved_fit_gives_the_same_draws(weather, tmp_path):
@@ -237,6 +314,18 @@ def test_like_species_are_a_tie():
     assert (
         set(result.verdict.leaders) == {"x1", "x2"} and result.verdict.ranking.grade != "reliable"
     )
+    assert "a tie between" in result.summary
+
+
+@given(st.integers(0, 10_000))
+def test_rankings_agree_by_spearmans_correlation(seed):
+    share, *draws = np.random.default_rng(seed).integers(1, 50, (3, 4, 6)) / 50
+    expected = [
+        np.mean([scipy.stats.spearmanr(a, b).statistic for a, b in zip(share, draw, strict=True)])
+        for draw in draws
+    ]
+    assert_allclose(rank_correlations(share, np.array(draws)), expected, atol=1e-12)
+    assert not rank_correlations(np.ones((4, 6)), np.ones((2, 4, 6))).any()
 
 
 @pytest.mark.parametrize(
