@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
+# Numbers in this range may be years.
+FIRST_YEAR, LAST_YEAR = 1700, 2100
 _MONTH_NAMES = """
     january januar janner janvier enero janeiro gennaio januari
     february februar fevrier febrero fevereiro febbraio februari

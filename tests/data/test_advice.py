@@ -119,6 +119,7 @@ CASES = {
         "time,eider,smew|0,7,3|1,9,1",
     ),
     "a row of totals": (",2001,2002|eider,7,9|smew,3,1|Total,10,10", "--species eider,smew", DUCKS),
+    "points between thousands": ("day→n|1→3.430|2→495", "--decimal ,", "time,n|1,3430|2,495"),
     "one decimal comma": (
         'day,n|1,0.5|2,"1,25"|3,0',
         "--decimal either",

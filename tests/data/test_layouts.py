@@ -28,6 +28,20 @@ SPECIES_IN_ROWS = {
         "|9,wolf,Mammalia,44.6,2012,4,5,6,15",
         YEARS,
     ),
+    "the names last": ("1994,1995,1997,species|1,2,3,elk|4,5,6,wolf", YEARS),
+    "dates under an unknown label": (
+        "Örnek,p,q|Tarih,2020-01-05,2020-01-12|elk,1,2",
+        "date,elk|2020-01-05,1|2020-01-12,2",
+    ),
+    "dashes under the years": ("Species,1994,1995,1997|-,-,-,-|elk,1,2,3|wolf,4,5,6", YEARS),
+    "standard errors": (
+        "sp,1994_mean,1994_se,1995_mean,1995_se|elk,1,9,2,9",
+        "time,elk|1994,1|1995,2",
+    ),
+    "a taxonomy with gaps": (
+        ",Genus,Species,d0,d2,d7|elk,Cervus,NA,1,2,3|wolf,Canis,lupus,4,5,6",
+        DAYS,
+    ),
     "a header of days": ("day,0,2,7|elk,1,2,3|wolf,4,5,6", DAYS),
     "a row of days": ("Sample,a,b,c|Time (d),0,2,7|elk,1,2,3|wolf,4,5,6", DAYS),
     "QIIME": (
@@ -138,6 +152,14 @@ TIMES = {
     "days of the year": (
         "Year,DOY,n|2020,60,1|2020,366,2|2021,60,3",
         "date,n|2020-02-29,1|2020-12-31,2|2021-03-01,3",
+    ),
+    "days and months beside the year": (
+        "year,date,n|2001,Jun-15,1|2001,Jun-29,2|2002,Jun-14,3",
+        "date,n|2001-06-15,1|2001-06-29,2|2002-06-14,3",
+    ),
+    "R's months as row names": (
+        '"","n"|"Jan 2001",1|"Feb 2001",4',
+        "date,n|2001-01-01,1|2001-02-01,4",
     ),
     "Spanish": ("Año,Mes,Día,n|2001,1,15,1|2001,2,3,2", "date,n|2001-01-15,1|2001-02-03,2"),
     "French": ("Année;Mois;n|2001;février;1|2001;août;2", "date,n|2001-02-01,1|2001-08-01,2"),

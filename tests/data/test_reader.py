@@ -247,3 +247,18 @@ def test_dates_that_span_more_than_three_centuries():
     days = np.array(["1700-01-03", "1900-02-01", "2020-03-05"], "datetime64[D]")
     series = jp.read_series(pd.DataFrame({"date": days.astype(str), "n": [1, 2, 4]}))
     assert series.ts.tolist() == (days - days[0]).astype(float).tolist()
+
+
+def test_an_index_is_the_time_only_if_no_column_is():
+    frame = FRAME.set_axis([1990, 1991, 1995])
+    assert jp.read_series(frame).ts.tolist() == [1, 2, 3]
+    assert jp.read_series(frame.drop(columns="day")).ts.tolist() == [1990, 1991, 1995]
+
+
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_a_dataframe_of_other_types(backend):
+    frame = FRAME.assign(burnt=[True, False, True], site="a", notes=[["x"], [], None])
+    frame = frame.convert_dtypes(dtype_backend=backend).astype({"site": "category"})
+    series = jp.read_series(frame, by="site", covariates="burnt")
+    assert_array_equal(series.values, VALUES)
+    assert series.covariates[:, 0].tolist() == [1, 0, 1]

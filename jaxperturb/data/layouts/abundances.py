@@ -9,7 +9,7 @@ import pandas as pd
 from ..._support.errors import DataError
 from .. import vocabulary
 from ..advice import AmbiguityError, Answer
-from ..formats import MAX_ROWS, MAX_SPECIES, listed
+from ..formats import MAX_ROWS, MAX_SPECIES, listed, option
 from ..options import Reading
 from ..tables.cells import labels_in
 from ..tables.numerals import numbers, numbers_in
@@ -20,6 +20,7 @@ from .repeats import merge_repeats, refuse_repeats
 from .widening import widen
 
 _FEW_SPECIES = 10
+_TOTALS = {"total", "load", "qpcr"}
 
 
 class Samples(NamedTuple):
@@ -160,6 +161,13 @@ def scaled(table: Table, found: Abundances, totals: np.ndarray, names: Sequence[
 def remarks_on(found: Abundances, samples: Samples, by: Sequence[str]) -> list[str]:
     """What was left out, and what may have been misunderstood."""
     notes = [f"Left out: {listed(found.spare, 30)}."] * bool(found.spare)
+    totals = [
+        n for n in found.spare if n in samples.table.labels and _TOTALS & {*vocabulary.words(n)}
+    ]
+    if totals:
+        notes.append(
+            f"If {totals[0]!r} is each sample's total abundance, name it with {option('total')}."
+        )
     unfamiliar = [name for name in by if not vocabulary.names_replicate(name)]
     if (
         len(found.species) == 1

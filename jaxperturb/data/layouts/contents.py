@@ -88,7 +88,7 @@ def _gaps(values: np.ndarray, species: Sequence[str]) -> list[str]:
     counts = dict(zip(species, (missing.sum(0) - (~sampled).sum()).tolist(), strict=True))
     return [
         f"{lost} of {sampled.sum()} samples lack some species, and an S-map cannot use them. The "
-        f"emptiest are {emptiest(counts)}."
+        f"emptiest are {emptiest(counts)}; leave such ones out with {option('exclude')}."
     ]
 
 

@@ -15,12 +15,13 @@ from ..times.finding import named_times
 from ..times.sample_names import looks_like_taxa, split_names
 from .columns import matched
 from .sample_sheets import matches
+from .transposed import are_years_or_dates
 
 _HEADER_ROWS = 12
 
 
 def _has_time_row(table: Table) -> bool:
-    """Whether a row that is labelled like a time holds times."""
+    """Whether one of the first rows holds times, by its label or beyond doubt."""
     columns = [
         table.columns[name][:_HEADER_ROWS].to_pylist() for name in table.names[:_HEADER_ROWS]
     ]
@@ -28,8 +29,10 @@ def _has_time_row(table: Table) -> bool:
         *(row[:_HEADER_ROWS] for row in (*table.above, table.header)),
         *zip(*columns, strict=True),
     ]
-    for row in rows:
+    for number, row in enumerate(rows):
         label, *cells = [cell for cell in map(cell_text, row) if cell] or [""]
+        if number > len(table.above) and not is_number(label) and are_years_or_dates(cells):
+            return True
         if not re.search(r"\d", vocabulary.without_units(label)) and vocabulary.names_time(label):
             parts = split_names(cells)
             if parts and parts.bare or cells[1:] and all(is_number(c) or is_date(c) for c in cells):
@@ -90,9 +93,10 @@ def species_in_rows(table: Table, reading: Reading, sheets: Sequence[Table]) -> 
     """True on good evidence: samples in the header, or a row of times. A hint is asked about."""
     if reading.species_in or reading.names or reading.long:
         return reading.species_in == "rows" if reading.species_in else bool(reading.names)
-    if any(matches(sheet, table.header) >= 2 for sheet in sheets):
-        return True
     first, written = table.names[0], dict(zip(table.names, table.header, strict=True))
+    for sheet in sheets:
+        if matches(sheet, table.header) > max(1, matches(sheet, distinct_text(table, first))):
+            return True
     clocks, words = _time_columns(table, reading), of_kind(table, table.names, "text")
     numeric = of_kind(table, table.names[1:], "numbers", "empty")
     samples = [written[name] for name in numeric if name not in clocks]

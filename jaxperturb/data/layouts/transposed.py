@@ -8,13 +8,17 @@ import pyarrow as pa
 
 from ..._support.errors import DataError
 from .. import vocabulary
+from ..date_text import is_date
 from ..formats import listed
 from ..tables.cells import is_missing, is_number, kind_of
+from ..tables.headers import is_rule
 from ..tables.table import Table, cell_text, text_column
 from ..times.calendars import part_in_words
 from ..times.sample_names import split_names
 
 _LEADING_ROWS, _TRAILING_ROWS = 20, 5
+# As in "2001_se". A capital SE may be a site.
+_UNCERTAINTY = re.compile(r"(?<![^\W_])(se|(?i:sd|stderr|error|lcl|ucl|effort))(?![^\W_])")
 _SUMMARIES = vocabulary.SUMMARY_ROWS | {"lat", "latitude", "lon", "longitude", "confidence"}
 
 
@@ -31,7 +35,14 @@ def _heads_labels(name: str) -> bool:
 def sample_columns(table: Table, taken: Sequence[str]) -> list[str]:
     """The columns of samples, as opposed to those that describe the species."""
     written = dict(zip(table.names, table.header, strict=True))
-    free = [name for name in table.names[1:] if name not in taken]
+    # The first column holds labels, even if they are numbers, unless a later one names the species.
+    first, *rest = table.names
+    named_later = any(
+        vocabulary.names_species(name) and kind_of(table, name) == "text" for name in rest
+    )
+    if named_later and kind_of(table, first) != "text" and re.search(r"\d", written[first]):
+        rest.insert(0, first)
+    free = [name for name in rest if name not in taken and not _UNCERTAINTY.search(name)]
     parts = split_names([written[name] for name in free], 0)
     timed = [name for name, time in zip(free, parts.times, strict=True) if time] if parts else []
     numeric = [
@@ -59,7 +70,7 @@ def _row(table: Table, row: int, names: Sequence[str]) -> list[str]:
 
 
 def _row_label(cells: Sequence[str]) -> str:
-    filled = [vocabulary.clean(cell) for cell in cells if cell]
+    filled = [vocabulary.clean(cell) for cell in cells if not is_rule([cell])]
     return next(
         (cell for cell in filled if vocabulary.names_time(cell)), filled[0] if filled else ""
     )
@@ -68,6 +79,14 @@ def _row_label(cells: Sequence[str]) -> str:
 def _describes(label: str) -> bool:
     digits = re.search(r"\d", vocabulary.without_units(label))
     return bool(label) and not digits and vocabulary.names_bookkeeping(label)
+
+
+def are_years_or_dates(cells: Sequence[str]) -> bool:
+    """Whatever their label, these are times: dates, or at least three years on end."""
+    if all(re.fullmatch(r"(19|20)\d\d", cell) for cell in cells):
+        years = np.unique(list(map(int, cells)))
+        return len(years) > 2 and bool((np.diff(years) == 1).all())
+    return len(cells) > 1 and all(map(is_date, cells))
 
 
 def _in_runs(cells: Sequence[str]) -> bool:
@@ -90,6 +109,7 @@ def _rows_below(table: Table, labels: Sequence[str], samples: Sequence[str]) -> 
         worded = sum(not is_number(cell) for cell in given) > len(given) / 2
         if row not in found and not (
             worded
+            or are_years_or_dates(cells)
             or not label
             or vocabulary.names_species(label)
             or (row < last or vocabulary.names_replicate(label))
@@ -129,6 +149,7 @@ def header_rows(
     if not (rows and (rows[-1][1] == cells or cells[0].startswith("("))):
         rows.append((heading, cells))
     rows += [(label, _row(table, row, samples)) for row, label in below.items()]
+    rows = [(label, cells) for label, cells in rows if not is_rule(cells)] or rows
     described: dict[str, pa.Array] = {}
     for number, (label, cells) in enumerate(rows, 1):
         if not label or vocabulary.names_species(label) or label in (*described, *labels[1:]):

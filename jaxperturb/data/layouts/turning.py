@@ -12,7 +12,7 @@ from .. import vocabulary
 from ..advice import AmbiguityError, Answer
 from ..formats import MAX_BYTES, listed
 from ..options import Reading
-from ..tables.cells import codes_of, distinct_text, labels_in, of_kind
+from ..tables.cells import codes_of, distinct_text, is_missing, labels_in, of_kind
 from ..tables.numerals import numbers
 from ..tables.table import Table
 from ..times.calendars import holds_years, part_in_words, part_of
@@ -29,6 +29,9 @@ def _name_columns(table: Table, labels: Sequence[str], groups: Sequence[str]) ->
     """The best column of names that no two rows share, or failing that the best of all."""
     free = [name for name in of_kind(table, labels, "text", "numbers") if name not in groups]
     known = [name for name in free if vocabulary.names_species(name)]
+    # A taxonomy leaves many taxa without a species.
+    whole = [name for name in known if not is_missing(table, table.columns[name]).any()]
+    known = whole if whole or free[:1] != known[:1] else known
     known.sort(key=lambda name: vocabulary.species_rank(name) or 0)
     choices = [with_genus(table, name, free) for name in known]
     words = [name for name in of_kind(table, free, "text") if not vocabulary.names_replicate(name)]

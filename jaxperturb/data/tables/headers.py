@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -37,6 +37,11 @@ def is_value(cell: str) -> bool:
     return _NUMBER_OR_DATE.fullmatch(cell) is not None
 
 
+def is_rule(row: Iterable[str]) -> bool:
+    """Whether a row has nothing but dashes, for units or as a line under the names."""
+    return not any(cell.strip("-–—=[]() ") for cell in row)
+
+
 def _heads_times(row: Sequence[str], below: Sequence[str]) -> bool:
     """Whether a cell names a time and has one below it, which "1 hour" among the data has not."""
     return any(
@@ -48,7 +53,7 @@ def _heads_times(row: Sequence[str], below: Sequence[str]) -> bool:
 def _is_data(row: Sequence[str], below: Sequence[str]) -> bool:
     """Whether a row begins with a value, and has its values in the same places as the next."""
     kinds = [[is_value(cell) or is_date(cell) for cell in cells[:20]] for cells in (row, below)]
-    return kinds[0][0] and kinds[0] == kinds[1]
+    return kinds[0][0] and kinds[0] == kinds[1] and not any(map(vocabulary.names_species, row))
 
 
 def _commented_header(filled: Rows, top: int) -> int | None:
@@ -67,7 +72,7 @@ def header_index(rows: Rows, format: FileFormat) -> int:
         if format.header_line > len(rows):
             raise DataError(f"there is no line {format.header_line} to take the names from")
         return format.header_line - 1
-    filled = [[cell for cell in row if cell] for row in rows]
+    filled = [[cell for cell in row if cell] * (not is_rule(row)) for row in rows]
     usual = collections.Counter(len(row) for row in filled if row).most_common(1)
     if not usual:
         raise DataError("the table is empty")
@@ -89,6 +94,9 @@ def header_index(rows: Rows, format: FileFormat) -> int:
         and (not all(map(is_value, filled[i])) or _has_empty_corner(rows[i], below[i]))
         and not _is_data(rows[i], below[i])
     ]
+    if not timed and not named and width == 2 and plain and plain[0] and filled[plain[0] - 1]:
+        # A single column beside R's row names.
+        return plain[0] - 1
     if not (candidates := sorted(timed or named[::-1], key=lambda i: len(filled[i]) < width)):
         raise DataError(
             "no row of column names was found; add one, or point to it with "
@@ -163,6 +171,8 @@ def below_header(blank: Table, head: Rows, columns: Sequence[pa.Array]) -> Table
 def _is_units(table: Table) -> bool:
     if len(table) < 2 or not all(pa.types.is_string(c.type) for c in table.columns.values()):
         return False
+    if is_rule(column[0].as_py() for column in table.columns.values()):
+        return True
     cells = (column[0].as_py() for column in table.columns.values())
     if any(is_value(cell) or is_date(cell) for cell in cells):
         return False

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from ..._support.errors import DataError
 from .. import vocabulary
+from ..date_text import FIRST_YEAR, LAST_YEAR, looks_like_dates
 from ..files import check_size, decode, is_r_data, is_workbook, read_bytes
 from ..formats import SPLIT_NUMBER, FileFormat
 from ..options import Source
@@ -35,7 +36,10 @@ def _from_parquet(content: bytes) -> pd.DataFrame:
 
 def _cells(column: pd.Series | pd.Index) -> pa.Array:
     if column.dtype.kind in "iufm" and not isinstance(column.dtype, pd.SparseDtype):
-        return pa.array(pd.Series(column).array, from_pandas=True)
+        cells = pa.array(column, from_pandas=True)
+        return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    if pd.api.types.is_object_dtype(column.dtype):
+        return text_column(map(cell_text, column))
     codes, values = pd.factorize(column)
     spelled = text_column([*map(cell_text, values), ""])
     return spelled.take(np.where(codes < 0, len(values), codes))
@@ -43,16 +47,20 @@ def _cells(column: pd.Series | pd.Index) -> pa.Array:
 
 def _index_columns(frame: pd.DataFrame) -> list[tuple[str, pd.Index]]:
     """The levels of the index that say more than which row is which."""
-    index = frame.index
+    index, columns = frame.index, list(map(str, frame.columns))
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and index.name is None:
-        return [("date", index)]
-    levels = [(name, index.get_level_values(i)) for i, name in enumerate(index.names)]
-    return [
-        ("" if name is None else str(name), level)
-        for name, level in levels
-        if name not in list(frame.columns)
-        and (name is not None or level.dtype.kind not in "iu" or 1700 <= level.min() <= 2100)
-    ]
+        index = index.rename("date")
+    timed = any(map(vocabulary.names_time, columns))
+
+    def says_more(level: pd.Index) -> bool:
+        if level.name is not None:
+            return str(level.name) not in columns
+        if level.dtype.kind in "iu":
+            return not timed and FIRST_YEAR <= level.min() <= LAST_YEAR
+        return not (timed and looks_like_dates(list(map(str, level[:200]))))
+
+    levels = filter(says_more, map(index.get_level_values, range(index.nlevels)))
+    return [("" if level.name is None else str(level.name), level) for level in levels]
 
 
 def _from_frame(frame: pd.DataFrame, blank: Table) -> Table:

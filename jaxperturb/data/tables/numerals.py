@@ -25,6 +25,7 @@ from .table import Table, pc, text_column
 _SENTINELS = (-99, -999, -9999, -99999, -99.9, -999.9)
 # What `cell_text` makes of a cell that already is a float.
 _TYPED = r"-?[0-9]+(?:\.[0-9]+)?e[-+]?[0-9]+"
+_FINAL_ZERO = r"[1-9][0-9]{0,2}\.[0-9]{2}0"
 _PRESENT, _ABSENT = ("present", "true", "yes", "detected"), ("absent", "false", "no", "notdetected")
 _BLOCK_CELLS, _VOTING_CELLS, _CLEAR_VOTE, _MOST_CODES = 2**18, 2000, 20, 20
 
@@ -69,14 +70,17 @@ def _refuse_doubtful_mark(table: Table, name: str) -> None:
     cells = _unsigned(_plain(table.columns[name]))
     either = matching(cells, number_pattern(".")) & matching(cells, number_pattern(","))
     point, comma = (mask(pc.match_substring(cells, mark)) for mark in ".,")
-    # "1.234" is a plain decimal, unless semicolons and whole numbers beside it hint otherwise.
-    doubt = either & (comma | point & (table.separator == ";" and (either & ~point).any()))
+    # "1.234" is a plain decimal, unless whole numbers beside it and semicolons hint otherwise, or
+    # the final zero of a "1.230", which whole numbers would then have too.
+    hinted = table.separator == ";" or matching(cells, _FINAL_ZERO).any()
+    whole = either & ~point & ((table.separator == ";") | ~matching(cells, "0"))
+    doubt = either & (comma | point & (hinted and whole.any()))
     if doubt.any():
         row = int(doubt.argmax())
         cell = cells[row].as_py()
         answers = [
             Answer({"decimal": mark}, f"it is {cell.replace(other, '').replace(mark, '.')}")
-            for mark, other in (",.", ".,")[:: 1 if table.separator == ";" else -1]
+            for mark, other in (",.", ".,")[:: 1 if table.separator == ";" or "." in cell else -1]
         ]
         place = table.place(row, name)
         raise AmbiguityError(
@@ -91,9 +95,11 @@ def _decimal_mark(table: Table, wanted: Sequence[str]) -> str:
     names = list(dict.fromkeys([*wanted, *of_kind(table, table.names, "numbers")]))
     names = [name for name in names if is_text(table.columns[name])]
     rows = _VOTING_CELLS // len(names) + 1
-    votes = _votes(pa.concat_arrays([table.columns[name][:rows] for name in names]))
+    sample = pa.concat_arrays([table.columns[name][:rows] for name in names])
+    votes = _votes(sample)
     if votes.min() or votes.max() < _CLEAR_VOTE:
-        hinted = table.separator == ";" or votes[1]
+        padded = not votes[0] and matching(sample, _FINAL_ZERO).any()
+        hinted = table.separator == ";" or votes[1] or padded
         if not hinted and all(b"," not in _characters(c) for _, c in _blocks(table, names)):
             return "."
         votes = sum((_votes(cells) for _, cells in _blocks(table, names)), np.zeros(2))
@@ -151,8 +157,8 @@ def _carefully(
     return values, ~good & ~missing
 
 
-def _refuse_words(table: Table, bad: dict[str, np.ndarray]) -> None:
-    """`bad` marks, for some columns, the cells that are no numbers."""
+def _refuse_words(table: Table, bad: dict[str, np.ndarray], among: int) -> None:
+    """`bad` marks, for some of `among` columns, the cells that are no numbers."""
     name, rows = next(iter(bad.items()))
     words = pa.concat_arrays([only(table.columns[n], flags) for n, flags in bad.items()]).unique()
     answers = []
@@ -167,7 +173,8 @@ def _refuse_words(table: Table, bad: dict[str, np.ndarray]) -> None:
         answers += [
             Answer({"missing": spellings}, f"the cells with {listed(spellings)} are missing")
         ]
-    answers += [Answer({"exclude": list(bad)}, f"{listed(bad)} can be left out")]
+    if len(bad) < among:
+        answers += [Answer({"exclude": list(bad)}, f"{listed(bad)} can be left out")]
     row = int(rows.argmax())
     raise AmbiguityError(
         f"{table.columns[name][row].as_py()!r} at {table.place(row, name)} is not a number like "
@@ -208,7 +215,7 @@ def numbers(table: Table, names: Sequence[str]) -> np.ndarray:
             bad |= {name: flags for name, flags in columns if flags.any()}
         values[[position[name] for name in some]] = found.reshape(len(some), -1)
     if bad:
-        _refuse_words(table, bad)
+        _refuse_words(table, bad, len(names))
     _clear_codes(table, names, values)
     return values.T
 

@@ -7,14 +7,20 @@ import numpy as np
 
 from ..._support.errors import DataError
 from .. import vocabulary
-from ..date_text import month_number, quarter_number, season_number
+from ..date_text import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    month_number,
+    quarter_number,
+    season_number,
+    split_date,
+)
 from ..tables.cells import distinct_text, kind_of, text_of
 from ..tables.numerals import glimpse
 from ..tables.table import Table
 
 _READERS = {"month": month_number, "quarter": quarter_number, "season": season_number}
 MOST = {"quarter": 4, "season": 4, "month": 12, "week": 53, "doy": 366, "day": 31}
-FIRST_YEAR, LAST_YEAR = 1700, 2100
 
 
 def part_in_words(cells: Sequence[str]) -> str | None:
@@ -71,6 +77,18 @@ def part_of(table: Table, name: str) -> str | None:
         low, high = (1000, 3000) if part == "year" else (1, MOST[part])
         return part if within(glimpse(table, name), low, high) else None
     return vocabulary.calendar_part(name)
+
+
+def holds_days_and_months(table: Table, name: str, year: str) -> bool:
+    """Whether cells such as 15-Jun lack only the year, which is in the column `year`."""
+    if kind_of(table, name) not in ("text", "dates"):
+        return False
+    cell, its_year = (str(table.columns[n][0].as_py()) for n in (name, year))
+    # Jun-15 beside the year 2015 is a month.
+    if (alone := split_date(cell)) and (alone.day or its_year.endswith(alone.year)):
+        return False
+    completed = (split_date(f"{cell}-2000") for cell in distinct_text(table, name))
+    return all(date and date.day and not date.clock for date in completed)
 
 
 def guessed_part(values: np.ndarray) -> str | None:

@@ -114,7 +114,7 @@ def parse_dates(table: Table, name: str, text: pd.Series) -> pd.Series:
     if short := [date for date in written if date and len(date.year) == 2]:
         _refuse_days_without_years(short, quoted(written.index(short[0])))
         years = full_years({int(date.year) for date in short})
-        span = f"{min(years.values())} to {max(years.values())}"
+        span = " to ".join(map(str, sorted({min(years.values()), max(years.values())})))
         table.notes.append(f"The two-digit years in {name!r} were read as {span}.")
     iso = pd.Series(
         [

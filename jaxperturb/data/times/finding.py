@@ -13,7 +13,15 @@ from ..formats import listed
 from ..tables.cells import codes_of, distinct_text, given_text, kind_of, of_kind
 from ..tables.numerals import glimpse
 from ..tables.table import Table
-from .calendars import MOST, guessed_part, holds_years, numbered, part_of, within
+from .calendars import (
+    MOST,
+    guessed_part,
+    holds_days_and_months,
+    holds_years,
+    numbered,
+    part_of,
+    within,
+)
 from .reading import EVEN_ROWS, is_unused, read_times
 
 _CLOCK = r"\d{1,2}:\d{2}(?::\d{2})?(?: ?[AaPp][Mm])?"
@@ -234,6 +242,9 @@ def find_time_columns(table: Table, free: Sequence[str]) -> list[str]:
     if len(dated) == 1 and clocks:
         return [dated[0], clocks[0]]
     parts = _parts(table, free)
+    year = parts.get("year")
+    if year and (days := [n for n in candidates if holds_days_and_months(table, n, year)]):
+        return [year, days[0]]
     if calendar := _calendar(table, parts):
         return dated if len(dated) == 1 else calendar
     unused = [n for n in candidates if vocabulary.calendar_part(n) and is_unused(table, n)]

@@ -14,7 +14,16 @@ from ..formats import listed, option
 from ..tables.cells import distinct_text, given_text, is_missing, kind_of, text_of
 from ..tables.numerals import numbers_in
 from ..tables.table import Table, text_column
-from .calendars import MOST, guessed_part, holds_years, numbered, part_of, season_months, within
+from .calendars import (
+    MOST,
+    guessed_part,
+    holds_days_and_months,
+    holds_years,
+    numbered,
+    part_of,
+    season_months,
+    within,
+)
 from .dates import DAY, RANGE_HINT, Times, from_dates, full_years, parse_dates, week_starts
 from .sample_names import split_names
 
@@ -159,6 +168,9 @@ def _from_parts(table: Table, names: Sequence[str]) -> Times:
     if len(names) > 4:
         raise DataError(f"{option('time')} takes at most a year, a month, a day and an hour")
     parts = [_years(table, names[0])]
+    if len(names) == 2 and holds_days_and_months(table, names[1], names[0]):
+        dates = _text(table, names[1]) + [f"-{year:g}" for year in parts[0]]
+        return from_dates(parse_dates(table, names[1], dates), source)
     for place, name in enumerate(names[1:], 1):
         _require_filled(table, name, is_missing(table, table.columns[name]), names[:place])
         parts.append(numbered(table, name))

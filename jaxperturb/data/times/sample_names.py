@@ -13,8 +13,8 @@ _LEAST_SHARE = 0.6
 _UNITS = {
     spelling: unit
     for unit, spellings in {
-        "day": "d day days dpi",
-        "week": "w wk week weeks",
+        "day": "d day days dpi tag jour dia dag",
+        "week": "w wk week weeks woche semaine semana",
         "month": "mo month months",
         "year": "y yr year years",
         "hour": "h hr hrs hour hours",
