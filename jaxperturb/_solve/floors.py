@@ -1,6 +1,7 @@
 """The size below which an entry's relative error stops mattering."""
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -34,8 +35,13 @@ class Floor(eqx.Module):
         """For a `step` from x, given as a fraction of `span`."""
         if self.fixed:
             return self.highest
-        x, span, step = jax.lax.stop_gradient((x, span, step))
-        noise = _ROUNDINGS * epsilon() / self.rtol * jnp.abs(span * step) * field.rounding(t, x)
-        # No step is short enough to follow, in relative terms, an entry that starts from nothing.
-        hopeless = (x == 0) | (step < by_precision(1e-9, 3e-5)) | ~(noise < self.highest)
-        return jnp.where(hopeless, self.highest, jnp.maximum(noise, near_underflow()))
+        field, t, x, span, step = jax.lax.stop_gradient((field, t, x, span, step))
+
+        def by_noise() -> Array:
+            noise = _ROUNDINGS * epsilon() / self.rtol * jnp.abs(span * step) * field.rounding(t, x)
+            # No step is short enough to follow in relative terms what starts from nothing.
+            hopeless = (x == 0) | (step < by_precision(1e-9, 3e-5)) | ~(noise < self.highest)
+            return jnp.where(rare & ~hopeless, jnp.maximum(noise, near_underflow()), self.highest)
+
+        rare = jnp.abs(x) < self.highest
+        return jax.lax.cond(eqxi.unvmap_any(rare.any()), by_noise, lambda: self.highest)
