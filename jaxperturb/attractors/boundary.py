@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._solve.field import Field
-from .._support.arrays import by_precision
+from .._support.arrays import by_precision, epsilon
 from .sizes import change, in_units
 
 
@@ -35,21 +35,23 @@ def self_reproducing(field: Field, x: Array) -> Bool[Array, " S"]:
 
 
 def boundary_jacobian(field: Field, x: Array) -> tuple[Float[Array, "S S"], Bool[Array, " S"]]:
-    """∂f/∂x as the limit from positive abundances, and the species by which it is unbounded."""
-    points = jnp.stack([just_inside(x), just_inside(x, 2 / 3), x])
-    zero = jnp.zeros(())
-    fixed, fixed_points = jax.lax.stop_gradient((field, points))
-    near, far, at = jax.vmap(lambda point: fixed.with_jacobian(zero, point)[1])(fixed_points)
-    unbounded = ~jnp.isfinite(near) | (jnp.abs(near) > 2 * jnp.abs(far))
-    # The value at zero itself may be NaN, or that of the wrong branch of a guard. But it is the
-    # only exact one for a power that is barely above 1.
-    vanishing = jnp.abs(near) < 0.5 * jnp.abs(far)
-    limit = jnp.where((near == far) | ~jnp.isfinite(at), near, at)
-    limit = jnp.where(vanishing & ~jnp.isfinite(at), 0, limit)
-    live = field.with_jacobian(zero, points[0])[1]
-    # A slope such as 1.2·x^0.2 − 0.3 also grows in size on the way to its limit, but not by much.
-    steep = (unbounded & ~(jnp.isfinite(at) & (jnp.abs(near) <= 2 * jnp.abs(at)))).any(0)
-    return limit + (live - jax.lax.stop_gradient(live)), steep
+    """∂f/∂x as the limit from positive abundances, and the species by which there is no limit."""
+    zero, (fixed, point) = jnp.zeros(()), jax.lax.stop_gradient((field, x))
+    # The slope at zero itself may be NaN, or that of the wrong branch of a guard.
+    points = [just_inside(point, depth) for depth in (4 / 6, 5 / 6, 1)]
+    points.append(points[-1] * jnp.where(point == 0, 4 ** np.linspace(0, 1, len(x)), 1))
+    far, mid, near, aside = jax.vmap(lambda y: fixed.with_jacobian(zero, y)[1])(jnp.stack(points))
+    # A slope L + a·x^q makes a geometric series there, whose sum is exact even for a small q.
+    moving = jnp.abs(near - mid) > 100 * epsilon() * jnp.abs(near)
+    ratio = jnp.where(moving, (near - mid) / (mid - far), 0)
+    limit = near + (near - mid) * ratio / (1 - ratio)
+    vanishing = jnp.abs(limit) <= by_precision(1e-9, 1e-4) * jnp.abs(far)
+    # A power below 1 has a slope without bound, and a ratio of species one for each direction.
+    unbounded = ~(jnp.abs(ratio) < 1 - by_precision(1e-6, 1e-3)) | ~jnp.isfinite(near)
+    ambiguous = ~vanishing & (jnp.abs(aside - near) > 0.05 * (jnp.abs(near) + jnp.abs(limit)))
+    live = field.with_jacobian(zero, just_inside(x))[1]
+    jacobian = jnp.where(vanishing, 0, limit) + (live - jax.lax.stop_gradient(live))
+    return jacobian, (unbounded | ambiguous).any(0)
 
 
 def invert_among(

@@ -26,7 +26,7 @@ from .conservation import find_totals, neutral_ones
 from .floquet import log_multipliers
 from .shooting import LEVEL, PEAK, Guess, Search, Shot, follow, shoot
 from .sizes import ranges, sizes_with_zeros_filled, variation
-from .turns import leading_species, pin_down, stack
+from .turns import leading_species, pin_down
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,10 +106,8 @@ def _find(
     species = leading_species(variation(survey) - jnp.abs(survey[-1] - survey[0]) / size / 1.5)
     heights = survey[1:, species]
     top, steepest = survey[1 + jnp.argmax(heights)], survey[1 + jnp.argmax(jnp.diff(heights))]
-    guesses = stack(
-        Guess.of(top, period, PEAK, species), Guess.of(steepest, period, LEVEL, species)
-    )
-    return search, pin_down(search, guesses).final, size
+    guesses = Guess.of(top, period, PEAK, species), Guess.of(steepest, period, LEVEL, species)
+    return search, pin_down(search, *guesses).final, size
 
 
 @eqx.filter_jit

@@ -91,7 +91,7 @@ class _Found(NamedTuple):
     jacobian: Float[Array, "S S"]
     stability: LocalStability
     conserved: Int[Array, ""]
-    # The species by which a rate has an infinite slope.
+    # The species by which a rate has no finite slope.
     steep: Bool[Array, " S"]
     ok: Bool[Array, ""]
 
@@ -137,9 +137,9 @@ def _raise_if_failed(found: _Found, species: tuple[str, ...]) -> None:
         return
     if steep := [name for name, flag in zip(species, found.steep, strict=True) if flag]:
         raise SolveError(
-            f"the equilibrium near this guess has no eigenvalues: there the rates have an infinite "
-            f"slope by {', '.join(steep)}, as a power below 1 has at zero. Such a species dies out "
-            "or invades in finite time. Use (x + c)**h - c**h with a small c in place of x**h"
+            "the equilibrium near this guess has no eigenvalues: there the rates have no finite "
+            f"slope by {', '.join(steep)}, as with a power below 1 or a ratio of species at zero. "
+            "Add a small c: (x + c)**h - c**h for x**h, or x / (x + y + c) for x / (x + y)"
         )
     raise SolveError(
         "no isolated equilibrium was found from this guess: Newton's method did not converge, "

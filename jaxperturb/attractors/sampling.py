@@ -261,7 +261,7 @@ def attractor(
         if not result.ok:
             raise SolveError(
                 "the model blew up or returned NaN before it settled; if it is stiff, pass a "
-                "solver="
+                "solver=. A power below 1 takes a species to zero in finite time, and then to NaN"
             )
         if is_traced(result.states) and result.undecided:
             warn(

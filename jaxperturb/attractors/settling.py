@@ -16,7 +16,7 @@ from .roots import Root
 from .shooting import Search, Shot
 from .sizes import least_variation, ranges, sizes_with_zeros_filled, variation
 from .survey import LONGEST_FORCED_CYCLE, LONGEST_MAP_CYCLE, Stretch
-from .turns import choose, pin_down, stack
+from .turns import choose, pin_down
 
 # The run's length doubles with each long stretch after the first, so to 32 transients at most.
 _MOST_LONG_STRETCHES, _MOST_STRETCHES = 6, 20
@@ -28,8 +28,9 @@ _FADING, _FADED = 0.5, 1e-8
 _CLEARLY_CLOSING = 0.8
 # The run is still changing if a species' extremes move by this share of its range.
 _SHIFT = 0.1
-# An orbit with a multiplier below −1 and a return this close has a double nearby.
-_NEAR_RETURN = 0.05
+# In the species' units: no cycle is sought after a far return. After a near one, an orbit with a
+# multiplier below −1 is likely to have a stable double.
+_FAR_RETURN, _NEAR_RETURN = 0.2, 0.05
 
 
 class Settled(NamedTuple):
@@ -66,6 +67,8 @@ class _Run(NamedTuple):
     # The span of a close look, if one comes next, and a period to try in it; otherwise NaN.
     close_look: Float[Array, ""]
     period: Float[Array, ""]
+    # The distance of the last return that was seen.
+    miss: Float[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -79,9 +82,14 @@ class _Findings(NamedTuple):
     ok: Bool[Array, ""]
 
 
+def _repeats(long_stretches: Array) -> Array:
+    """In transients, the length of the long stretch that follows so many."""
+    return 2 ** jnp.maximum(long_stretches - 1, 0)
+
+
 def _next_stretch(problem: _Problem, run: _Run) -> Stretch:
     field, _, transient, forcing, iterations, solver = problem
-    repeats = 2 ** jnp.maximum(run.long_stretches - 1, 0)
+    repeats = _repeats(run.long_stretches)
     if iterations is not None:
         return survey.map_stretch(field, run.x, iterations, jnp.where(run.done, 0, repeats))
     # Under vmap, members that have finished still come here; a span of zero makes that cheap.
@@ -161,8 +169,10 @@ def _examine(problem: _Problem, before: _Run) -> tuple[_Run, _Findings]:
     periodic = jnp.array(True) if forcing is None else repeats_with(field, stretch, forcing)
     wanted = live & periodic & ~at_equilibrium & ~closing
     period = jnp.where(jnp.isnan(before.period), guess.period, before.period)
-    guess = guess._replace(period=jnp.where(wanted & resolved, period, jnp.nan))
-    found = pin_down(search, stack(guess, guess._replace(period=jnp.nan * period)), cadence)
+    guess = guess._replace(
+        period=jnp.where(wanted & resolved & (miss < _FAR_RETURN), period, jnp.nan)
+    )
+    found = pin_down(search, guess, cadence=cadence)
     cycle, doubling = capture.on_cycle(search, found.first, guess.start, present)
     # A map's cycle of one step is an equilibrium, and is left to the test for those.
     on_cycle = cycle.captured & found.final.converged
@@ -171,21 +181,28 @@ def _examine(problem: _Problem, before: _Run) -> tuple[_Run, _Findings]:
     doubling &= free & (miss < _NEAR_RETURN) & jnp.isnan(before.period)
     look = wanted & jnp.isfinite(turn) & (~resolved | doubling)
     view = turn * jnp.array(_TURNS_IN_VIEW)[(run.long_stretches - 1) % len(_TURNS_IN_VIEW)]
-    promising = run.changing | closing | cycle.stable
+    resting = (run.fading | (variation(recent) <= least_variation())).all() & ~run.changing
+    approaching = closing | cycle.stable | (free & jnp.isnan(turn) & ~resting)
+    too_short = _TURNS_IN_VIEW[0] * turn > problem.transient * cast_float(
+        _repeats(run.long_stretches - 1)
+    )
+    promising = run.changing | approaching | too_short
     go_on = look | (promising & (run.long_stretches < _MOST_LONG_STRETCHES))
     go_on &= live & periodic & ~at_equilibrium & ~on_cycle & (run.stretches < _MOST_STRETCHES)
     run = run._replace(
         close_look=jnp.where(look, view, jnp.nan),
         period=jnp.where(look & doubling, 2 * found.first.period, jnp.nan),
+        miss=jnp.where(resolved & jnp.isfinite(miss), miss, before.miss),
         done=~go_on,
     )
     signs = Signs(
         periodic=periodic,
         underflowed=(present & (jnp.abs(run.x) < by_precision(1e-250, 1e-25))).any(),
-        resting=(run.fading | (variation(recent) <= least_variation())).all() & ~run.changing,
-        approaching=closing | cycle.stable | (free & jnp.isnan(turn)),
+        resting=resting,
+        approaching=approaching,
         changing=run.changing,
-        miss=miss,
+        # Chaos also makes a close return now and then, but seldom two in a row.
+        miss=jnp.maximum(miss, before.miss),
     )
     return run, _Findings(
         root=root,
@@ -210,6 +227,7 @@ def _run_on(problem: _Problem) -> tuple[_Run, _Findings]:
         stretches=jnp.zeros((), int),
         close_look=nan,
         period=nan,
+        miss=jnp.zeros_like(nan),
         done=no,
     )
     # Under `jit`, the trace that gives the shapes is the one that the loop then uses.

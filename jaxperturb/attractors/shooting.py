@@ -198,9 +198,10 @@ def shoot(search: Search, guess: Guess) -> Shot:
         allowed = tolerance * local + jnp.minimum(noise, 100 * tolerance * local)
 
         fall = jnp.where(z != 0, step / z, 0)
-        rare = fading | (signed & (jnp.abs(z) <= _RARE * jnp.abs(z0)))
+        rare = fading | (jnp.abs(z - step) <= _RARE * jnp.abs(z0)) & ~signed
+        rare |= signed & (jnp.abs(z) <= _RARE * jnp.abs(z0))
         gone = rare & (jnp.where(signed, 1 - fall, jnp.abs(1 - fall)) <= _ALL_BUT)
-        gone |= fading & ~signed & (jnp.abs(z - step) <= noise)
+        gone |= rare & ~signed & (jnp.abs(z - step) <= noise + 100 * epsilon() * local)
         # z ← z − damping · step, with the greatest damping ≤ 1 that keeps both limits.
         room = jnp.where(signed & ~gone & (fall > _GREATEST_FALL), _GREATEST_FALL / fall, 1).min()
         reach = jnp.where(gone, 0, jnp.abs(step / units)).max()

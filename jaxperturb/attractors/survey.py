@@ -21,8 +21,12 @@ LONGEST_FORCED_CYCLE = 16
 _SAMPLES, _FORCED_SAMPLES = 256, 64
 # With fewer samples to a turn, a return cannot be told from the next one.
 _SAMPLES_PER_TURN = 10
+# A map's period must hold for this many iterates, since chaos makes single close returns.
+_COMPARED = 8
 # A return is as good as the closest if its distance is within this factor, plus a slack.
 _CLOSE_FACTOR, _INTERPOLATION_SLACK = 2, 0.02
+# A step that bends by less than this share of the species' ranges is as good as straight.
+_STRAIGHT = 1e-3
 
 
 class Stretch(NamedTuple):
@@ -90,13 +94,33 @@ def _first_close(distances: Array, slack: float) -> Array:
 
 
 def whole_period(states: Array, unit: Array, longest: int, cadence: Array | float) -> Suggestion:
-    """For states one `cadence` apart, how far back the last one recurs."""
-    distances = jnp.abs((states[-2::-1][:longest] - states[-1]) / unit).max(1)
+    """For states one `cadence` apart, how far back the last few recur."""
+    backwards, few = states[::-1] / unit, np.arange(min(_COMPARED, len(states) - longest))
+    earlier = backwards[np.arange(1, longest + 1)[:, None] + few]
+    distances = jnp.abs(earlier - backwards[few]).max((1, 2))
     back = _first_close(distances, by_precision(1e-7, 1e-4))
     guess = Guess.of(states[-1], cadence * cast_float(1 + back))
     return Suggestion(
         guess, miss=distances[back], turn=jnp.array(jnp.nan), resolved=jnp.array(True)
     )
+
+
+def _returns(ts: Array, points: Array, bends: Array, species: Array) -> tuple[Array, Array]:
+    """For each interval, when `species` rises through zero, and how far from zero the rest are."""
+    gaps, heights = jnp.diff(points, axis=0), points[:, species]
+    crossing = (heights[:-1] < 0) & (heights[1:] >= 0)
+
+    def interpolate(share: Array) -> Array:
+        """Hermite's cubic. `bends` is the step times the slope at each end, less the gap."""
+        s = share[:, None]
+        return points[:-1] + s * gaps + s * (1 - s) * ((1 - s) * bends[0] - s * bends[1])
+
+    climb = jnp.where(crossing, gaps[:, species], 1)
+    share = -heights[:-1] / climb
+    for _ in range(3):
+        share = jnp.clip(share - interpolate(share)[:, species] / climb, 0, 1)
+    distances = jnp.where(crossing, jnp.abs(interpolate(share)).max(1), jnp.inf)
+    return ts[:-1] + share * jnp.diff(ts), distances
 
 
 def free_period(field: Field, stretch: Stretch, first: Array, fading: Array) -> Suggestion:
@@ -113,44 +137,31 @@ def free_period(field: Field, stretch: Stretch, first: Array, fading: Array) -> 
     extent = jnp.where(counted, top - bottom, jnp.inf)
     ys, slopes = (ys - (top + bottom) / 2) / extent, slopes / extent
 
-    # The section: the species that moves most evenly, rising through the middle of its range.
-    steps, moves = jnp.diff(ts), jnp.where(used[:-1], jnp.abs(jnp.diff(ys, axis=0)), 0)
-    rising = used[:-1] & (ys[:-1] < 0) & (ys[1:] >= 0)
-    oscillating = counted & (rising.sum(0) > 1)
-    species = jnp.argmin(jnp.where(oscillating, moves.max(0), jnp.inf))
-    crossing, heights = rising[:, species] & oscillating.any(), ys[:, species]
-
+    # The species that moves most evenly keeps the time.
+    steps, gaps = jnp.diff(ts), jnp.where(used[:-1], jnp.diff(ys, axis=0), 0)
+    oscillating = counted & ((used[:-1] & (ys[:-1] < 0) & (ys[1:] >= 0)).sum(0) > 1)
+    species = jnp.argmin(jnp.where(oscillating, jnp.abs(gaps).max(0), jnp.inf))
     # One turn covers the range twice. The mean speed tells that even from samples far apart.
     speed = jnp.where(used[:, 0], jnp.abs(slopes[:, species]), 0).sum() / used.sum()
-    turn = 2 / jnp.maximum(speed, moves[:, species].sum() / (ts[-1] - ts[first]))
+    turn = 2 / jnp.maximum(speed, jnp.abs(gaps[:, species]).sum() / (ts[-1] - ts[first]))
     resolved = turn >= _SAMPLES_PER_TURN * steps.mean()
 
-    def interpolate(share: Array) -> Array:
-        """Hermite's cubic within each interval."""
-        s, gap, h = share[:, None], jnp.diff(ys, axis=0), steps[:, None]
-        bend = (1 - s) * (h * slopes[:-1] - gap) - s * (h * slopes[1:] - gap)
-        return ys[:-1] + s * gap + s * (1 - s) * bend
+    # The section goes through the state of the last turn at which the run is straightest.
+    bends = jnp.stack([steps[:, None] * slopes[:-1], steps[:, None] * slopes[1:]]) - gaps
+    crooked = (jnp.abs(bends).sum(0).max(1) + _STRAIGHT) / jnp.abs(gaps[:, species])
+    in_last_turn = ts[1:-1] > ts[-2] - turn
+    row = 1 + jnp.argmin(jnp.where(in_last_turn, crooked[:-1] + crooked[1:], jnp.inf))
+    points = (ys - ys[row]) * jnp.sign(gaps[row, species])
+    times, distances = _returns(ts, points, bends * jnp.sign(gaps[row, species]), species)
 
-    climb = jnp.where(crossing, jnp.diff(heights), 1)
-    share = -heights[:-1] / climb
-    for _ in range(3):
-        share = jnp.clip(share - interpolate(share)[:, species] / climb, 0, 1)
-
-    # A cycle may cross more than once, so a turn ends only at a crossing near the last one.
-    points, times, crossing = (
-        interpolate(share)[::-1],
-        (ts[:-1] + share * steps)[::-1],
-        crossing[::-1],
-    )
-    last = jnp.argmax(crossing)
-    distances = jnp.abs(points - points[last]).max(1)
-    distances = jnp.where(crossing & (jnp.arange(len(steps)) > last), distances, jnp.inf)
-    earlier = _first_close(distances, _INTERPOLATION_SLACK)
-    row = len(steps) - 1 - last
-    period = jnp.where(crossing.any() & resolved, times[last] - times[earlier], jnp.nan)
+    # A cycle may cross more than once, so a turn ends only at a crossing near that state.
+    earlier = used[:-1, 0] & (jnp.arange(len(steps)) < row - 1) & oscillating.any()
+    times, distances = times[::-1], jnp.where(earlier, distances, jnp.inf)[::-1]
+    back = _first_close(distances, _INTERPOLATION_SLACK)
+    period = jnp.where(jnp.isfinite(distances[back]), ts[row] - times[back], jnp.nan)
     return Suggestion(
-        guess=Guess.of(states[row + (share[row] > 0.5)], period, species=species),
-        miss=distances[earlier],
-        turn=jnp.where(crossing.any(), turn, jnp.nan),
+        guess=Guess.of(states[row], period, species=species),
+        miss=distances[back],
+        turn=jnp.where(oscillating.any(), turn, jnp.nan),
         resolved=resolved,
     )
