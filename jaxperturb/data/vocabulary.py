@@ -71,6 +71,7 @@ _ABUNDANCE = _set(
     cpue catch read cell total anzahl abundanz dichte biomasse abondance effectif nombre densité
     abundancia abundância densidad conteo aantal antal"""
 )
+_NUMBERS = _set("n number num")
 _OF_THE_SURVEY = _set(
     """recorder counter people person visit trap net haul tow sample survey site plot quadrat
     station transect point stop replicate hour minute day night duration distance uncertainty
@@ -180,14 +181,14 @@ def could_be_abundance(name: str) -> bool:
     measure = _measure(name)
     if measure == {"number"}:
         return True
-    return not (
-        names_bookkeeping(name)
-        or names_species(name)
-        or names_other_measurement(name)
-        and not (measure & (_ABUNDANCE | _AMOUNTS) and measure & _NOT_ABUNDANCE <= _AMOUNTS)
-        or measure & _OF_THE_SURVEY
-        and not measure & _ABUNDANCE
-    )
+    if names_bookkeeping(name) or names_species(name):
+        return False
+    counted = measure & _ABUNDANCE - _NUMBERS
+    # A "catalog number" is a label, and a "number of traps" an effort.
+    if not counted and (words(name)[-1:] == ("number",) or measure & _OF_THE_SURVEY):
+        return False
+    amount = measure & (_ABUNDANCE | _AMOUNTS) and measure & _NOT_ABUNDANCE <= _AMOUNTS
+    return bool(amount) or not names_other_measurement(name)
 
 
 def names_abundance(name: str) -> bool:

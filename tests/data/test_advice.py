@@ -120,6 +120,11 @@ CASES = {
     ),
     "a row of totals": (",2001,2002|eider,7,9|smew,3,1|Total,10,10", "--species eider,smew", DUCKS),
     "points between thousands": ("day→n|1→3.430|2→495", "--decimal ,", "time,n|1,3430|2,495"),
+    "a row of times by an unfamiliar name": (
+        "otu,p,q,r,s,u|Zaman,0,2,4,6,8|x,5,3,4,9,1",
+        "--time Zaman",
+        "time,x|0,5|2,3|4,4|6,9|8,1",
+    ),
     "one decimal comma": (
         'day,n|1,0.5|2,"1,25"|3,0',
         "--decimal either",

@@ -42,6 +42,10 @@ SPECIES_IN_ROWS = {
         ",Genus,Species,d0,d2,d7|elk,Cervus,NA,1,2,3|wolf,Canis,lupus,4,5,6",
         DAYS,
     ),
+    "a method named like a time": (
+        "Binomial,Method,1994,1995,1997|elk,Census,1,2,3|wolf,Index,4,5,6",
+        YEARS,
+    ),
     "a header of days": ("day,0,2,7|elk,1,2,3|wolf,4,5,6", DAYS),
     "a row of days": ("Sample,a,b,c|Time (d),0,2,7|elk,1,2,3|wolf,4,5,6", DAYS),
     "QIIME": (
@@ -195,6 +199,8 @@ def test_a_table_that_needs_no_flag(tmp_path, case):
             "year,season,n|2001,fall,1|2001,spring,2|2001,winter,3|2001,summer,4",
             "order of the seasons",
         ),
+        ("year,species,catalogNumber|1,a,51|1,b,97|2,a,13|2,b,40", "unclear which column"),
+        ("year,species,entry|1,a,1|1,b,2|2,a,3|2,b,4|3,a,5|3,b,6", "unclear which column"),
         ("plot,species,n|x,a,1|x,b,2|y,a,3", "needs a time column"),
         ("species,2001,2002|elk,1,2|wolf,3,many", "'many' at line 3, column '2002'"),
     ],

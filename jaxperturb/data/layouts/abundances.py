@@ -116,15 +116,9 @@ def from_long(samples: Samples, reading: Reading, long: list[str]) -> Abundances
     _check_rows(keys)
     keys = keys.assign(species=labels)
     if reading.duplicates is None and not counted:
-        weighed = not reading.long and not vocabulary.names_abundance(long[-1])
+        weighed = not reading.long and len(named) == 1 and "weight" in vocabulary.words(long[-1])
         each = Answer({"long": named}, "each row is one individual, and they are to be counted")
-        refuse_repeats(
-            table,
-            keys,
-            time,
-            spare,
-            [each] * (weighed and len(named) == 1 and vocabulary.names_other_measurement(long[-1])),
-        )
+        refuse_repeats(table, keys, time, spare, [each] * weighed)
     if not species and reading.exclude != ():
         refuse_other_measurements(taxa, (), not reading.total)
     species = species or taxa
@@ -158,25 +152,23 @@ def scaled(table: Table, found: Abundances, totals: np.ndarray, names: Sequence[
     return found.values * factor[:, None]
 
 
-def remarks_on(found: Abundances, samples: Samples, by: Sequence[str]) -> list[str]:
-    """What was left out, and what may have been misunderstood."""
+def remarks_on(found: Abundances, table: Table, pooled: Sequence[str]) -> list[str]:
+    """What was left out or may be misunderstood. `pooled` label replicates, or merged rows."""
     notes = [f"Left out: {listed(found.spare, 30)}."] * bool(found.spare)
-    totals = [
-        n for n in found.spare if n in samples.table.labels and _TOTALS & {*vocabulary.words(n)}
-    ]
+    totals = [n for n in found.spare if n in table.labels and _TOTALS & {*vocabulary.words(n)}]
     if totals:
         notes.append(
             f"If {totals[0]!r} is each sample's total abundance, name it with {option('total')}."
         )
-    unfamiliar = [name for name in by if not vocabulary.names_replicate(name)]
+    unfamiliar = [name for name in pooled if not vocabulary.names_replicate(name)]
     if (
         len(found.species) == 1
         and vocabulary.names_abundance(found.species[0])
         and unfamiliar
-        and not samples.table.taxa
+        and not table.taxa
     ):
         notes.append(
-            f"There is one species, {found.species[0]!r}. If {unfamiliar[0]!r} names species and "
-            "not replicates, the table is long, and this reading is wrong."
+            f"There is one species, {found.species[0]!r}. If {unfamiliar[0]!r} names species, "
+            "the table is long, and this reading is wrong."
         )
     return notes

@@ -9,16 +9,16 @@ import pandas as pd
 
 from ..._support.errors import DataError
 from .. import vocabulary
-from ..advice import AmbiguityError
+from ..advice import AmbiguityError, Answer
 from ..formats import listed, option
 from ..options import Reading
 from ..sampling import date_labels
 from ..survey import emptiest
-from ..tables.cells import labels_in
+from ..tables.cells import labels_in, of_kind
 from ..tables.headers import samples_only
-from ..tables.numerals import numbers
+from ..tables.numerals import glimpse, numbers
 from ..tables.table import Table
-from ..times.finding import find_time_columns
+from ..times.finding import counts_time, find_time_columns
 from ..times.reading import EVEN_ROWS, read_times
 from .abundances import Samples, from_long, from_wide, remarks_on, scaled
 from .columns import match, matched, rows_where
@@ -71,10 +71,12 @@ def _time_columns(table: Table, reading: Reading, free: Sequence[str]) -> list[s
     others = {vocabulary.clean(n).casefold() for n in (*reading.species, *(reading.exclude or ()))}
     time = find_time_columns(table, [name for name in free if name.casefold() not in others])
     if not time and table.taxa:
+        first = [name for name in free if name in table.taxa][:1]
+        rising = [name for name in first if counts_time(glimpse(table, name))]
         raise AmbiguityError(
             "the samples' names give no times. List each sample's name, time and replicate in a "
             "table, and give that as --samples (in Python, samples=), unless their order will do",
-            [EVEN_ROWS],
+            [*(Answer({"time": [name]}, f"{name!r} is the time") for name in rising), EVEN_ROWS],
         )
     return time
 
@@ -124,6 +126,8 @@ def interpret(table: Table, reading: Reading, sheets: Mapping[str, Table]) -> Co
         *[f"Replicates: {replicate.nunique()}, by {listed(by)}."] * bool(by),
         *[f"Covariates: {listed(drivers)}."] * bool(drivers),
     ]
+    merged = of_kind(table, found.spare, "text") if reading.duplicates else []
+    remarks = remarks_on(found, table, by + merged)
     return Contents(
         ts=keys["time"].to_numpy()[first],
         values=values,
@@ -132,5 +136,5 @@ def interpret(table: Table, reading: Reading, sheets: Mapping[str, Table]) -> Co
         replicate=np.asarray(replicate)[first] if by else None,
         dates=None if times.dates is None else date_labels(times.dates[first]).tolist(),
         time_unit=times.unit,
-        notes=notes + table.notes + remarks_on(found, samples, by) + _gaps(values, found.species),
+        notes=notes + table.notes + remarks + _gaps(values, found.species),
     )

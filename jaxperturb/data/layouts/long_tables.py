@@ -9,20 +9,24 @@ from .. import vocabulary
 from ..advice import AmbiguityError, Answer
 from ..formats import listed
 from ..tables.cells import codes_of, distinct_text, of_kind
-from ..tables.numerals import is_presence
+from ..tables.numerals import glimpse, is_presence
 from ..tables.table import Table
 from .columns import with_genus
 
 
 def varies_within(groups: np.ndarray, codes: np.ndarray) -> bool:
     """Whether `codes` differ between some rows of one group."""
-    return len(pd.unique(groups.astype(np.int64) * (codes.max() + 1) + codes)) > len(
-        pd.unique(groups)
-    )
+    pairs = groups.astype(np.int64) * (codes.max() + 1) + codes
+    return len(pd.unique(pairs)) > len(pd.unique(groups))
 
 
 def group_numbers(keys: pd.DataFrame) -> np.ndarray:
     return keys.groupby(list(keys), observed=True).ngroup().to_numpy()
+
+
+def _is_serial(table: Table, name: str) -> bool:
+    """Whether a column numbers the records. A few counts could run on by chance."""
+    return len(table) > 5 and bool((np.diff(glimpse(table, name)) == 1).all())
 
 
 def _value_columns(
@@ -51,7 +55,7 @@ def _value_columns(
 
     varying = [name for name in numeric if varies(name)]
     named = [name for name in possible if vocabulary.names_abundance(name)]
-    likely = [name for name in possible if name in varying]
+    likely = [n for n in possible if n in varying and (n in named or not _is_serial(table, n))]
     best = [name for name in named if name in likely] or likely or named
     certain = len(best) == 1 and (best[0] in named or not named)
     ranked = best + named + likely + (possible if not best else [])

@@ -13,7 +13,7 @@ from ..tables.cells import codes_of, distinct_text, is_missing, kind_of, of_kind
 from ..tables.numerals import glimpse
 from ..tables.table import Table
 from ..times.calendars import part_of
-from ..times.finding import finer_times
+from ..times.refining import finer_times
 from ..times.sample_names import looks_like_taxa
 from .long_tables import group_numbers, long_answers, varies_within
 

@@ -104,7 +104,8 @@ def with_times_from_names(table: Table, free: Sequence[str]) -> tuple[Table, lis
         for name in candidates
         if (name in table.header or not table.taxa)
         and (parts := split_names(text_of(table, name).unique().tolist()))
-        and (parts.unit or table.taxa)
+        # Bare numbers are times only in a header row with no label of its own.
+        and (parts.unit or table.taxa and re.fullmatch(r"sample|header \d+", name))
     ]
     if not found:
         return table, []

@@ -55,8 +55,9 @@ def sample_columns(table: Table, taken: Sequence[str]) -> list[str]:
         merged = [name for name in free[free.index(timed[0]) :] if not written[name]]
         chosen = {*timed, *(name for name in merged if name in numeric)}
         return [name for name in free if name in chosen]
-    if months := [name for name in numeric if part_in_words([written[name]])][3:]:
-        return [name for name in numeric if part_in_words([written[name]]) or name in months]
+    months = [name for name in numeric if part_in_words([written[name]])]
+    if 2 * len(months) > len(numeric):
+        return months
     if not numeric:
         raise DataError(f"no column of samples was found among {listed(table.names)}")
     words = [name for name in free[: free.index(numeric[len(numeric) // 2])] if name not in numeric]
@@ -101,7 +102,9 @@ def _rows_below(table: Table, labels: Sequence[str], samples: Sequence[str]) -> 
     """The rows under the header that describe the samples, with their labels."""
     ends = {*range(_LEADING_ROWS), *range(len(table) - _TRAILING_ROWS, len(table))}
     named = {r: _row_label(_row(table, r, labels)) for r in sorted(ends) if 0 <= r < len(table)}
-    found = {row: label for row, label in named.items() if _describes(label)}
+    # A species' row has something in each label column, and "census" there is no row's name.
+    lone = [row for row in named if len(set(_row(table, row, labels)) - {""}) <= 1]
+    found = {row: named[row] for row in lone if _describes(named[row])}
     last = max((row for row in found if row < _LEADING_ROWS), default=-1)
     for row, label in named.items():
         cells = _row(table, row, samples[:200])
@@ -112,8 +115,11 @@ def _rows_below(table: Table, labels: Sequence[str], samples: Sequence[str]) -> 
             or are_years_or_dates(cells)
             or not label
             or vocabulary.names_species(label)
-            or (row < last or vocabulary.names_replicate(label))
-            and _in_runs(cells)
+            or (
+                row in lone
+                and (row < last or vocabulary.names_replicate(label))
+                and _in_runs(cells)
+            )
         ):
             break
         found[row] = label

@@ -10,12 +10,11 @@ import pandas as pd
 from .. import vocabulary
 from ..advice import AmbiguityError, Answer
 from ..formats import listed
-from ..tables.cells import codes_of, distinct_text, given_text, kind_of, of_kind
+from ..tables.cells import distinct_text, given_text, kind_of, of_kind
 from ..tables.numerals import glimpse
 from ..tables.table import Table
 from .calendars import (
     MOST,
-    guessed_part,
     holds_days_and_months,
     holds_years,
     numbered,
@@ -23,10 +22,10 @@ from .calendars import (
     within,
 )
 from .reading import EVEN_ROWS, is_unused, read_times
+from .refining import finer_times
 
 _CLOCK = r"\d{1,2}:\d{2}(?::\d{2})?(?: ?[AaPp][Mm])?"
 _LEADING_COLUMNS = 6
-_PART_WORDS = {"doy": "day of the year", "period": "part of the year"}
 
 
 def named_times(table: Table, names: Sequence[str]) -> list[str]:
@@ -116,7 +115,7 @@ def is_row_number(table: Table, name: str) -> bool:
     return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
-def _counts_time(values: np.ndarray) -> bool:
+def counts_time(values: np.ndarray) -> bool:
     """Whether values rise, mostly by one step, and fall only to start again."""
     steps = np.diff(values)
     rises, restarts = steps[steps > 0], values[1:][steps < 0]
@@ -127,49 +126,6 @@ def _counts_time(values: np.ndarray) -> bool:
     repeats = np.unique(values, return_counts=True)[1]
     usual = np.unique(rises.round(6), return_counts=True)[1].max()
     return bool(repeats.min() >= max(2, repeats.max() / 2) or usual >= max(0.8 * len(rises), 4))
-
-
-def finer_times(table: Table, time: Sequence[str], spare: Sequence[str]) -> list[Answer]:
-    """Ways in which another column could complete the time, the likeliest first."""
-    if not time:
-        return []
-    coarse = part_of(table, time[-1]) or kind_of(table, time[-1])
-    yearly = len(time) == 1 and (coarse == "year" or holds_years(table, time[0]))
-    answers = []
-    for name in of_kind(table, spare, "numbers", "text"):
-        part = part_of(table, name)
-        if part is None and (
-            vocabulary.names_replicate(name)
-            or vocabulary.names_species(name)
-            or vocabulary.names_abundance(name)
-            or vocabulary.names_bookkeeping(name)
-        ):
-            continue
-        values = numbered(table, name)
-        if np.isnan(values).any() or not np.ptp(values):
-            continue
-        if yearly:
-            guess = part or guessed_part(values)
-        elif coarse == "month" and len(time) == 2:
-            guess = "day" if within(values, 1, 31) else None
-        else:
-            guess = part if part == "hour" and (coarse == "dates" or len(time) == 3) else None
-        # Parts of a date stand side by side.
-        beside = abs(table.names.index(name) - table.names.index(time[-1])) == 1
-        if guess and (part or beside and _orders(table, time, values)):
-            meaning = f"{name!r} is the {_PART_WORDS.get(guess, guess)}"
-            answers.append(Answer({"time": [*time, name]}, meaning))
-    return answers
-
-
-def _orders(table: Table, time: Sequence[str], values: np.ndarray) -> bool:
-    """Whether values climb through most stretches of one time, as months do through a year."""
-    same = np.all([np.diff(codes_of(table, name)) == 0 for name in time], 0)
-    steps = np.diff(values)[same]
-    steps, starts = steps[steps != 0], values[np.append(True, ~same)]
-    return bool(
-        len(steps) and (steps > 0).mean() >= 0.8 and starts[1:].min(initial=0) <= values.max()
-    )
 
 
 def _by_values(table: Table, free: Sequence[str]) -> list[str]:
@@ -190,7 +146,7 @@ def _by_values(table: Table, free: Sequence[str]) -> list[str]:
     rising = [
         name
         for name in leading
-        if _counts_time(values := glimpse(table, name))
+        if counts_time(values := glimpse(table, name))
         or (name == first or vocabulary.is_unnamed(name))
         and len(values) > 1
         and (np.diff(values) > 0).mean() > 0.9
