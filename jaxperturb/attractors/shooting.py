@@ -184,7 +184,7 @@ def shoot(search: Search, guess: Guess) -> Shot:
         # Under vmap, members that have finished still run this; a span of zero makes that free.
         turn = _turn(search, x, jnp.where(unfinished(state), z[-1] if free else period0, 0))
         end, monodromy = turn.states[1], turn.propagators[1]
-        missing = (x == 0) & (turn.states == 0).all(0) & (search.abundance | (end == 0))
+        missing = (x == 0) & (turn.states == 0).all(0)
         missing &= (jnp.where(x == 0, 0, monodromy) == 0).all(1)
         pull = jnp.where(missing[:, None], 0, leak) @ weights
         residual, matrix = end - x - pull @ (x - search.anchor), monodromy - jnp.eye(size) - pull
@@ -198,10 +198,11 @@ def shoot(search: Search, guess: Guess) -> Shot:
         allowed = tolerance * local + jnp.minimum(noise, 100 * tolerance * local)
 
         fall = jnp.where(z != 0, step / z, 0)
-        rare = fading | (jnp.abs(z - step) <= _RARE * jnp.abs(z0)) & ~signed
-        rare |= signed & (jnp.abs(z) <= _RARE * jnp.abs(z0))
+        rare = fading | (jnp.abs(jnp.where(signed, z, z - step)) <= _RARE * jnp.abs(z0))
         gone = rare & (jnp.where(signed, 1 - fall, jnp.abs(1 - fall)) <= _ALL_BUT)
         gone |= rare & ~signed & (jnp.abs(z - step) <= noise + 100 * epsilon() * local)
+        # So near to underflow, a species no longer follows its equation.
+        gone |= signed & (z != 0) & (jnp.abs(z) < by_precision(1e-270, 1e-27))
         # z ← z − damping · step, with the greatest damping ≤ 1 that keeps both limits.
         room = jnp.where(signed & ~gone & (fall > _GREATEST_FALL), _GREATEST_FALL / fall, 1).min()
         reach = jnp.where(gone, 0, jnp.abs(step / units)).max()

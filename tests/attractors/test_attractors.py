@@ -73,11 +73,11 @@ def test_limit_cycle():
 def test_forced_cycle():
     class Driven(jp.Flow):
         def __call__(self, t, x):
-            return jnp.cos(t) - jnp.array([1.0, 30.0]) * x
+            return jnp.cos(t) - jnp.array([1.0, 30.0, 12.0]) * x
 
-    orbit = jp.periodic_orbit(Driven(), [1.0, 1.0], 2 * np.pi)
-    assert_allclose(orbit.states[0], [1 / 2, 30 / 901], rtol=1e-7)
-    assert_allclose(orbit.floquet_exponents, [-1, -30], rtol=1e-7)
+    orbit = jp.periodic_orbit(Driven(), [1.0, 1.0, 1.0], 2 * np.pi)
+    assert_allclose(orbit.states[0], [1 / 2, 30 / 901, 12 / 145], rtol=1e-7)
+    assert_allclose(orbit.floquet_exponents, [-1, -12, -30], rtol=1e-7)
 
 
 @pytest.mark.parametrize(
