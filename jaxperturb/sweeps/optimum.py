@@ -217,5 +217,10 @@ def find_threshold(fn: Callable[[Array], ArrayLike], low: ArrayLike, high: Array
         )
     gaps = jnp.abs(sides[1] - sides[0])
     jump = (gaps[0] > 0.9 * gaps[-1]) & (gaps[0] > by_precision(1e-6, 1e-3) * jnp.abs(rise))
-    value = undefined_slope_if(ok & jump, low + search.value * (high - low))
+    value = low + search.value * (high - low)
+    # What enters only a comparison would otherwise get a derivative of zero at the jump.
+    for part in filter(is_traced, jax.make_jaxpr(lambda x: function(x))(low).consts):
+        if jnp.issubdtype(part.dtype, jnp.floating):
+            value += 0 * jnp.where(jnp.isfinite(part), part, 0).sum()
+    value = undefined_slope_if(ok & jump, value)
     return Threshold(value=nan_unless(solved(ok), value), ok=ok)

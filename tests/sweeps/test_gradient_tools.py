@@ -60,3 +60,24 @@ def test_the_hopf_point_and_its_gradient():
     assert jax.vmap(lambda c: jp.find_threshold(lambda x: x - c, 0, 1).ok)(
         jnp.array([0.3, 2])
     ).tolist() == [True, False]
+
+
+def test_a_pole_is_no_threshold():
+    for fn in (
+        jnp.tan,
+        lambda x: 1e-9 / (x - 1.5),
+        lambda x: jnp.sign(1.3 - x) * jnp.log(abs(x - 1.3)),
+    ):
+        with pytest.raises(jp.SolveError, match="pole near 1.[35]"):
+            jp.find_threshold(fn, 1, 2)
+    found = jax.vmap(
+        lambda power: jp.find_threshold(lambda x: jnp.sign(x - 0.3) * abs(x - 0.3) ** power, 0, 1)
+    )(jnp.array([-3, -0.2, 0, 0.2, 3]))
+    assert_allclose(found.value, [np.nan, np.nan, 0.3, 0.3, 0.3], atol=1e-4)
+
+
+def test_a_jump_is_a_threshold_without_a_derivative():
+    def edge(c):
+        return jp.find_threshold(lambda x: jnp.where(x > c, 1, -1) + x / 2, 0, 1).value
+
+    assert_allclose(jax.value_and_grad(edge)(0.3), [0.3, np.nan])
