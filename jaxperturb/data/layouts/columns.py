@@ -138,7 +138,8 @@ def refuse_other_measurements(
         options = {"covariates": drivers} | ({"exclude": totals} if totals else {})
         answers.append(Answer(options, f"the species respond to {listed(drivers, 4)}"))
     answers.append(Answer({"exclude": []}, "all are species"))
-    raise AmbiguityError(f"{listed(others)} may not be species", answers)
+    choosing = "; --species can also pick a few by name" * (by_choice and "species" not in apart)
+    raise AmbiguityError(f"{listed(others)} may not be species{choosing}", answers)
 
 
 def years_among(table: Table, species: Sequence[str]) -> list[str]:
