@@ -7,6 +7,7 @@ import pytest
 
 import jaxperturb as jp
 from jaxperturb.models import HastingsPowell
+from jaxperturb.sweeps.shipping import GPU_EIGENSOLVERS
 
 TS = np.arange(30.0)
 
@@ -35,7 +36,7 @@ PROGRAMS = {
 def test_lowers_for_cuda(name):
     program = jax.jit(lambda x: jax.tree.leaves(PROGRAMS[name](x)))
     # JAX's general eigensolver lowers for CUDA, but makes no promise about serialised programs.
-    unchecked = [jax.export.DisabledSafetyCheck.custom_call("cuhybrid_eig_real")]
+    unchecked = list(map(jax.export.DisabledSafetyCheck.custom_call, GPU_EIGENSOLVERS))
     exported = jax.export.export(program, platforms=["cuda"], disabled_checks=unchecked)(
         np.ones((30, 3))
     )

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
 from jaxtyping import Array
 
 from .._support import cores
@@ -21,6 +22,9 @@ Rows = dict[str, np.ndarray]
 """Variables by name, with one row per point."""
 
 Batched = Callable[..., Outputs]
+
+# The chunk that is compiled to learn what a point needs, and a bound on its size in bytes.
+_PROBE_POINTS, _LARGEST_PROBE = 64, 2**28
 
 
 class Chunk(NamedTuple):
@@ -43,7 +47,7 @@ def local_mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("points",))
 
 
-def over_devices(batched: Batched, mesh: Mesh) -> Batched:
+def over_devices(batched: Batched, mesh: Mesh) -> Wrapped:
     if mesh.size == 1:
         return jax.jit(batched)
     split = PartitionSpec("points")
@@ -60,7 +64,7 @@ def start_chunk(compiled: Batched, mesh: Mesh, chunk: Chunk, size: int) -> Outpu
 
 
 def _bytes(jaxpr: Jaxpr) -> int:
-    """An upper estimate of the memory that one point needs: nothing at a level is ever freed."""
+    """One point's memory if nothing at a level were freed or fused: usually far too much."""
     variables = (v.aval for equation in jaxpr.eqns for v in equation.outvars)
     own = sum(aval.size * aval.dtype.itemsize for aval in variables if hasattr(aval, "dtype"))  # type: ignore
     inner = (_bytes(sub) for equation in jaxpr.eqns for sub in nested_programs(equation))
@@ -76,8 +80,8 @@ class _Computation:
 
 
 @functools.lru_cache(4)
-def _prepare(computation: _Computation, mesh: Mesh) -> tuple[Batched, Batched, int]:
-    """The program for one device, that for all of them, and its bytes per point."""
+def _prepare(computation: _Computation, mesh: Mesh) -> tuple[Batched, Wrapped, int]:
+    """The program for one device, that for all of them, and the bytes in one point's trace."""
     batched = jax.vmap(functools.partial(run_point, computation.point))
     memory = _bytes(computation.point.operations.jaxpr)
     return batched, over_devices(batched, mesh), max(memory, 1)
@@ -97,13 +101,34 @@ class Program:
         self.example = jax.tree.leaves((dict(example), np.uint32(0)))
         self.mesh = local_mesh()
         computation = _Computation(point, (point.operations, *map(digest, point.constants)))
-        self.batched, self.compiled, self.bytes_per_point = _prepare(computation, self.mesh)
+        self.batched, self.compiled, self.traced_bytes = _prepare(computation, self.mesh)
         shareable = self.mesh.size == 1 and cores.can_share(self.closed.jaxpr)
         self.threads = cores.available() if shareable else 1
 
     @functools.cached_property
     def fingerprint(self) -> str:
         return fingerprint(functools.partial(run_point, self._point), *self.example)
+
+    def chunk_bytes(self, size: int) -> int:
+        """A chunk's memory over all devices, by XLA's count. Running it reuses this compilation."""
+        devices, size = self.mesh.size, size + -size % self.mesh.size
+        split = NamedSharding(self.mesh, PartitionSpec("points")) if devices > 1 else None
+        like = (
+            jax.ShapeDtypeStruct((size, *np.shape(x)), jax.typeof(x).dtype, sharding=split)
+            for x in self.example
+        )
+        use = self.compiled.lower(*like).compile().memory_analysis()
+        if use is None:
+            return size * self.traced_bytes
+        return devices * (
+            use.argument_size_in_bytes + use.temp_size_in_bytes + use.output_size_in_bytes
+        )
+
+    @functools.cached_property
+    def bytes_per_point(self) -> int:
+        """From a small chunk, which costs a compilation of its own."""
+        size = self.mesh.size * max(1, min(_PROBE_POINTS, _LARGEST_PROBE // self.traced_bytes))
+        return max(1, self.chunk_bytes(size) // size)
 
     @property
     def calls_python(self) -> bool:

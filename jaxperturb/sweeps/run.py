@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import xarray as xr
 from jaxtyping import PRNGKeyArray
@@ -18,6 +17,7 @@ from .._support.keys import key_to_words
 from .cluster import run_on_cluster
 from .grids import POINT, Grid, GridLike
 from .layout import store_path
+from .planning import plan_chunks as _chunk_size
 from .point import PointFunction, gradient_name
 from .program import Chunk, Program, Rows
 from .resuming import check_same_function
@@ -25,19 +25,6 @@ from .store import Store, blank
 
 if TYPE_CHECKING:
     from distributed import Client
-
-# Enough chunks to show progress and to resume from, none so large that it falls out of cache.
-_WANTED_CHUNKS, _SMALLEST_CHUNK, _LARGEST_CPU_CHUNK = 32, 128, 8192
-
-
-def _chunk_size(points: int, program: Program, memory_mb: float) -> int:
-    size = max(_SMALLEST_CHUNK * program.mesh.size, math.ceil(points / _WANTED_CHUNKS))
-    if jax.default_backend() == "cpu":
-        size = min(size, _LARGEST_CPU_CHUNK)
-    size = max(1, min(size, int(memory_mb * 2**20 / program.bytes_per_point / program.threads)))
-    # Whole rounds of chunks, so that no thread idles through the last.
-    rounds = math.ceil(points / (size * program.threads))
-    return math.ceil(points / (rounds * program.threads))
 
 
 def _varied(gradient: bool | str | Sequence[str], grid: Grid) -> tuple[str, ...]:
@@ -85,7 +72,7 @@ def sweep(
     gradient: bool | str | Sequence[str] = False,
     store: str | os.PathLike[str] | None = None,
     client: "Client | None" = None,
-    memory_mb: float = 512,
+    memory_mb: float | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -102,7 +89,8 @@ def sweep(
             variables called `d_<output>_d_<parameter>`.
         store: A local folder in which chunks are saved as they finish. A rerun resumes from it.
         client: A `dask.distributed.Client` to run the chunks on.
-        memory_mb: The working memory that the chunks may use, on top of the results.
+        memory_mb: The working memory that the chunks may use, on top of the results. By default
+            512 on a CPU, and half of what is free on each GPU.
         chunk_size: The points per chunk, in place of the automatic choice.
         progress: Whether to show a progress bar; by default only in terminals and notebooks.
 
@@ -121,18 +109,21 @@ def sweep(
         0.5
     """
     points = Grid.of(grid)
-    checks.in_range(memory_mb, "memory_mb", strict=True)
+    if memory_mb is not None:
+        checks.in_range(memory_mb, "memory_mb", strict=True)
     path = None if store is None else store_path(store)
     varied, seed = _varied(gradient, points), None if key is None else np.asarray(key_to_words(key))
     program = Program(fn, {name: values[0] for name, values in points.values.items()}, varied, seed)
     if clash := set(program.outputs) & {*points.values, POINT, "grid", "chunk_checksum"}:
         raise ValueError(f"the output {clash.pop()!r} needs another name; that one is taken")
-    size = (
-        _chunk_size(points.size, program, memory_mb)
-        if chunk_size is None
-        else min(checks.count(chunk_size, "chunk_size"), points.size)
-    )
+    if chunk_size is not None:
+        chunk_size = min(checks.count(chunk_size, "chunk_size"), points.size)
     results = _blank_results(points, program)
+
+    def planned_size() -> int:
+        return chunk_size or _chunk_size(
+            points.size, program, memory_mb, cluster=client is not None
+        )
 
     def rows(number: int) -> np.ndarray:
         return np.arange(number * size, min((number + 1) * size, points.size))
@@ -145,13 +136,15 @@ def sweep(
             return program.run(chunks, size)
         return run_on_cluster(client, program, chunks, size)
 
-    saved, todo = None, range(math.ceil(points.size / size))
-    if path is not None:
+    if path is None:
+        saved, size = None, planned_size()
+        todo = range(math.ceil(points.size / size))
+    else:
         saved = Store.open_or_create(
             path,
             points,
             program.outputs,
-            chunk_size=size,
+            chunk_size=planned_size,
             seed=seed,
             fingerprint=program.fingerprint,
         )

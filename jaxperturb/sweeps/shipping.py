@@ -20,6 +20,11 @@ from jax.sharding import Mesh
 from .._support.arrays import float_dtype
 from .program import Batched, Chunk, Program, Rows, local_mesh, over_devices, start_chunk
 
+# JAX makes no promise that other versions can load its general eigensolvers for GPUs.
+GPU_EIGENSOLVERS = (
+    "cusolver_geev_ffi",
+    *(f"{vendor}hybrid_eig_{kind}" for vendor in ("cu", "hip") for kind in ("real", "comp")),
+)
 _UNPACKING = threading.Lock()
 _ADVICE = (
     "fn holds a callback, so it goes to workers as Python code. Give them the same versions of "
@@ -59,12 +64,7 @@ def _export(program: Program, worker: Worker, size: int) -> bytes:
     like = [
         jax.ShapeDtypeStruct((rows, *np.shape(x)), jax.typeof(x).dtype) for x in program.example
     ]
-    # JAX makes no promise that other versions can load its general eigensolver for GPUs.
-    unchecked = [
-        jax.export.DisabledSafetyCheck.custom_call(f"{vendor}hybrid_eig_{kind}")
-        for vendor in ("cu", "hip")
-        for kind in ("real", "comp")
-    ]
+    unchecked = list(map(jax.export.DisabledSafetyCheck.custom_call, GPU_EIGENSOLVERS))
     exporter = jax.export.export(
         jax.jit(program.batched), platforms=[worker.platform], disabled_checks=unchecked
     )

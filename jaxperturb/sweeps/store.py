@@ -4,7 +4,7 @@ import functools
 import hashlib
 import importlib.metadata
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NotRequired, Self, TypedDict, cast
 
@@ -120,11 +120,15 @@ class Store:
         grid: Grid,
         outputs: Mapping[str, jax.ShapeDtypeStruct],
         *,
-        chunk_size: int,
+        chunk_size: Callable[[], int],
         seed: np.ndarray | None,
         fingerprint: str,
     ) -> Self:
-        """Refuses a store of another grid, key or outputs. The caller checks the function."""
+        """Refuses a store of another grid, key or outputs. The caller checks the function.
+
+        `chunk_size` is called for a new store only: an old one keeps its own.
+        """
+        vacant = is_vacant(path)
         facts: Facts = {
             "format_version": FORMAT_VERSION,
             "seed": None if seed is None else seed.tolist(),
@@ -140,9 +144,9 @@ class Store:
                 "parameters": portable_names(grid.values),
             },
             "software": _software(),
-            "chunk_size": chunk_size,
+            "chunk_size": chunk_size() if vacant else 0,
         }
-        if is_vacant(path):
+        if vacant:
             with created_at_once(path) as folder:
                 _create(folder, grid, facts)
         store = cls(path, "r+")
