@@ -50,7 +50,9 @@ def _advice(error: Exception) -> str | None:
 def evaluate(model: ModelLike, t: Array, x: Array) -> Array:
     """f(t, x) as an array of the state's shape."""
     try:
-        result = model(t, x)
+        # A GPU would otherwise round the factors of a float32 product to three digits.
+        with jax.default_matmul_precision("highest"):
+            result = model(t, x)
     except (TypeError, ValueError, IndexError) as error:
         if (advice := _advice(error)) is None:
             raise
