@@ -7,6 +7,7 @@ from . import pulses as pulses
 from . import ranking as ranking
 from . import scenarios as scenarios
 from ._solve.solver import Solver as Solver
+from ._support.compile_cache import keep_compiled_programs as keep_compiled_programs
 from ._support.errors import DataError as DataError
 from ._support.errors import ReliabilityWarning as ReliabilityWarning
 from ._support.errors import SolveError as SolveError

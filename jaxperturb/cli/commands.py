@@ -1,6 +1,7 @@
 """What each subcommand does."""
 
 import argparse
+import contextlib
 import dataclasses
 import importlib.metadata
 import os
@@ -8,6 +9,7 @@ import sys
 
 import jax
 
+from .._support.compile_cache import keep_compiled_programs
 from .._support.errors import SolveError
 from .._support.paths import local_path
 from ..analysis.run import run_analysis
@@ -16,7 +18,6 @@ from ..data.advice import AmbiguityError
 from ..data.formats import FileFormat
 from ..report.findings import Options
 from ..report.outputs import check_destination
-from .compile_cache import keeping_compiled_programs
 from .printing import prepare_streams, print_table
 
 USER_ERRORS = (ValueError, SolveError, OSError, MemoryError)
@@ -74,8 +75,10 @@ def _write_analysis(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> None:
     prepare_streams()
     _configure_jax()
-    with keeping_compiled_programs():
-        if arguments.command == "read":
-            _print_table(arguments)
-        else:
-            _write_analysis(arguments)
+    # Without a cache folder the command is only slower.
+    with contextlib.suppress(OSError, RuntimeError):
+        keep_compiled_programs()
+    if arguments.command == "read":
+        _print_table(arguments)
+    else:
+        _write_analysis(arguments)

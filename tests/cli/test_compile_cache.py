@@ -3,17 +3,19 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from jaxperturb.cli.compile_cache import CompileCache
+from jaxperturb._support.compile_cache import CompileCache
 
 # Prints its result, and how many programs JAX took from the cache.
 PROGRAM = """
 import jax, numpy as np
-from jaxperturb.cli.compile_cache import keeping_compiled_programs
+import contextlib, jaxperturb as jp
 
+jax.jit(lambda x: -x)(1)  # A notebook has usually compiled something already.
 events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
-with keeping_compiled_programs():
-    total = sum(int(jax.jit(lambda x: (x**2).sum())(np.arange(n))) for n in (2, 3, 4))
+with contextlib.suppress(OSError):
+    jp.keep_compiled_programs()
+total = sum(int(jax.jit(lambda x: (x**2).sum())(np.arange(n))) for n in (2, 3, 4))
 print(total, events.count("/jax/compilation_cache/cache_hits"))
 """
 

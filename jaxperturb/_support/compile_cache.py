@@ -1,18 +1,19 @@
-"""Compiled programs, kept between commands.
+"""Compiled programs, kept between runs.
 
 JAX's own store writes in place and never replaces an entry, so one that a killed command cut short
 would warn on every later run. This one takes its place, and needs no lock.
 """
 
+import atexit
 import contextlib
 import hashlib
 import os
 import re
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 _LIMIT_BYTES = 256 * 2**20
 # JAX's key, then the ending of JAX's own files, of ours, or of one of ours that is being written.
@@ -68,33 +69,46 @@ class CompileCache:
                     os.unlink(path)
 
 
-def _install() -> CompileCache | None:
-    """None if there is no folder, or if this JAX has moved the private hook that is used here."""
+def _install(folder: Path) -> CompileCache | None:
+    """None if this JAX has moved the private hook that is used here."""
     try:
         from jax._src import compilation_cache
 
         usual = compilation_cache.get_file_cache
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "jaxperturb"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (ImportError, AttributeError, OSError, RuntimeError):
+    except (ImportError, AttributeError):
         return None
     cache = CompileCache(folder)
     compilation_cache.get_file_cache = lambda path: (
         (cache, path) if path == str(folder) else usual(path)
     )
-    jax.config.update("jax_compilation_cache_dir", str(folder))
     return cache
 
 
-@contextlib.contextmanager
-def keeping_compiled_programs() -> Iterator[None]:
-    """A folder that the user has given to JAX is left to JAX."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def keep_compiled_programs(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, so that a restarted notebook or script need not compile.
+
+    This sets JAX's compilation cache for the whole process. The least recently used programs are
+    deleted once the folder holds 256 MB. Use a folder that nobody else can write to, since its
+    contents are run.
+
+    Args:
+        folder: By default `jaxperturb` in your cache folder. If you have already given JAX a
+            folder of its own, that is used, and left to JAX.
+
+    Returns:
+        The folder.
+    """
     settings = jax.config.values
-    cache = _install() if settings["jax_compilation_cache_dir"] is None else None
-    try:
-        yield
-    finally:
-        if cache is not None:
-            limit = settings.get("jax_compilation_cache_max_size", -1)
-            cache.trim(_LIMIT_BYTES if limit < 0 else limit)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if folder is None and (chosen := settings["jax_compilation_cache_dir"]) is not None:
+        return Path(chosen)
+    usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "jaxperturb"
+    path = Path(usual if folder is None else folder).expanduser().absolute()
+    path.mkdir(parents=True, exist_ok=True, mode=0o700)
+    if (cache := _install(path)) is not None:
+        limit = settings.get("jax_compilation_cache_max_size", -1)
+        atexit.register(cache.trim, _LIMIT_BYTES if limit < 0 else limit)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    # JAX looks for a folder only once, at its first compilation.
+    reset_cache()
+    return path
