@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
+from .. import _linalg as la
 from .._support.arrays import by_precision, near_underflow
 from .._support.errors import warn
 from .._support.tracing import Traced, trace_with
@@ -144,7 +145,7 @@ class Field(eqx.Module):
         low, alone = by_precision(1e-100, 1e-20), jnp.eye(len(x), dtype=bool)
         # fᵢ with xᵢ alone set to `low`. If fᵢ ∝ xᵢ it is of order `low`, far below √low.
         rates = jax.vmap(lambda row: field(t, jnp.where(row, low, nearby.astype(x.dtype))))(alone)
-        rates = jnp.abs(jnp.diagonal(rates))
+        rates = jnp.abs(la.diagonal(rates))
         return jnp.where((rates > 0) & (rates < low**0.5), near_underflow(), _FLOOR_SHARE * size)
 
     def depends_on_time(self) -> bool:

@@ -45,13 +45,15 @@ def _starts(equation: JaxprEqn, inputs: list[np.ndarray | None]) -> dict[int, np
 
 def stray_index(program: FlatProgram, constants: Sequence[Array]) -> tuple[int, int] | None:
     """The first index out of range, as it was written, and the length of its axis."""
+    if not (equations := _about_indices(tuple(program.equations))):
+        return None
     given = program.constants | dict(zip(program.inputs, constants, strict=False))
     known = {v: concrete(x) for v, x in given.items() if np.dtype(bool) == x.dtype or _is_whole(x)}
 
     def read(atom: Var | Literal) -> np.ndarray | None:
         return np.asarray(atom.val) if isinstance(atom, Literal) else known.get(atom)
 
-    for equation in _about_indices(tuple(program.equations)):
+    for equation in equations:
         inputs = list(map(read, equation.invars))
         for axis, starts in _starts(equation, inputs).items():
             length = getattr(equation.invars[0].aval, "shape", ())[axis]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._support.arrays import cast_float
@@ -44,7 +45,7 @@ class _NoisyProblem(NamedTuple):
     key_words: Array
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     """How far a solve has come. `step` is the next step size, in the model's time."""
 
     x: Float[Array, " S"]
@@ -60,7 +61,7 @@ class _Interval(NamedTuple):
 
 class _Kicked(NamedTuple):
     kicks: Array
-    progress: _Progress
+    progress: Progress
 
 
 class _Probed(NamedTuple):
@@ -126,10 +127,10 @@ def _advance(
     problem: InitialValueProblem,
     floor: Floor,
     run: SolvePass,
-    progress: _Progress,
+    progress: Progress,
     start: Array,
     span: Array,
-) -> _Progress:
+) -> Progress:
     """Move on by `span`. After a failure nothing moves."""
     field, solver, (x, step, ok) = problem.field, problem.solver, progress
     span = jnp.where(ok & run.worth_solving, span, 0)
@@ -149,7 +150,7 @@ def _advance(
         plain = _Flow(rtol, field, start, span, floor)
         x1, pace, arrived = integrate(plain, x, solver, run, first_step=first_step)
     ok &= arrived & jnp.isfinite(x1).all()
-    return _Progress(x=jnp.where(ok, x1, x), step=jnp.where(ok, pace * unit, step), ok=ok)
+    return Progress(x=jnp.where(ok, x1, x), step=jnp.where(ok, pace * unit, step), ok=ok)
 
 
 def floor_for(problem: InitialValueProblem) -> Floor:
@@ -157,20 +158,25 @@ def floor_for(problem: InitialValueProblem) -> Floor:
     return Floor.of(field, ts[0], x0, solver, relative_tolerance(solver, TRAJECTORY_RTOL))
 
 
+def opening_step(field: Field, ts: Array | np.ndarray, solver: Solver) -> Array:
+    first_span = ts[min(1, len(ts) - 1)] - ts[0]
+    return FIRST_STEP * first_span if is_piecewise(field, solver) else first_span
+
+
 def _follow(
-    move: Callable[[_Progress, _Interval], _Progress], problem: InitialValueProblem, run: SolvePass
+    move: Callable[[Progress, _Interval], Progress], problem: InitialValueProblem, run: SolvePass
 ) -> tuple[Array, Status]:
     """Apply `move` to each interval in turn. The detail is the rows reached."""
 
-    def cross(progress: _Progress, interval: _Interval) -> tuple[_Progress, tuple[Array, Array]]:
+    def cross(progress: Progress, interval: _Interval) -> tuple[Progress, tuple[Array, Array]]:
         progress = move(progress, interval)
         return progress, (progress.x, progress.ok)
 
     field, x0, ts, solver = problem
     spans = jnp.diff(ts)
-    step = FIRST_STEP * spans[:1].sum() if is_piecewise(field, solver) else ts[-1] - ts[0]
+    step = opening_step(field, ts, solver)
     sound = (spans > 0).all() & jnp.isfinite(x0).all()
-    start = _Progress(x=x0, step=jax.lax.stop_gradient(step), ok=sound)
+    start = Progress(x=x0, step=jax.lax.stop_gradient(step), ok=sound)
     intervals = _Interval(number=jnp.arange(len(spans)), start=ts[:-1], span=spans)
     end, (states, reached) = run.scan(cross, start, intervals)
     return jnp.concatenate([x0[None], states]), Status(ok=end.ok, detail=reached.sum())
@@ -179,7 +185,7 @@ def _follow(
 def _solve_flow(problem: InitialValueProblem, run: SolvePass) -> tuple[Float[Array, "T S"], Status]:
     floor = floor_for(problem)
 
-    def move(progress: _Progress, interval: _Interval) -> _Progress:
+    def move(progress: Progress, interval: _Interval) -> Progress:
         return _advance(problem, floor, run, progress, interval.start, interval.span)
 
     return _follow(move, problem, run)
@@ -190,6 +196,21 @@ def flow_states(
 ) -> tuple[Float[Array, "T S"], Status]:
     """The states at `ts`, differentiable in either mode. The detail is the rows reached."""
     return differentiable(InitialValueProblem(field, x0, ts, solver), solve=_solve_flow)
+
+
+def continue_flow(
+    origin: InitialValueProblem, floor: Floor, progress: Progress, ts: Array, count: Array
+) -> tuple[Progress, Float[Array, "T-1 S"], Array]:
+    """Go on through the first `count` intervals of `ts`: the states, and how many were reached."""
+
+    def cross(i: Array, carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        progress, states, reached = carry
+        progress = _advance(origin, floor, SolvePass(), progress, ts[i], ts[i + 1] - ts[i])
+        states = jax.lax.dynamic_update_index_in_dim(states, progress.x, i, 0)
+        return progress, states, reached + progress.ok.astype(reached.dtype)
+
+    blank = jnp.zeros((len(ts) - 1, len(progress.x)))
+    return jax.lax.fori_loop(0, count, cross, (progress, blank, count * 0))
 
 
 def _kick(x: Array, noise: Array, duration: Array | float, key: PRNGKeyArray) -> Array:
@@ -213,14 +234,14 @@ def _solve_noisy_flow(noisy: _NoisyProblem, run: SolvePass) -> tuple[Float[Array
     problem, noise = noisy.drift, noisy.noise
     floor, pace = floor_for(problem), _pace(problem.field, problem.ts[0], problem.x0, noise)
 
-    def move(progress: _Progress, interval: _Interval) -> _Progress:
+    def move(progress: Progress, interval: _Interval) -> Progress:
         # A power of two, so that a small change of parameters leaves the noise path alone.
         wanted = _KICKS_PER_TIME_SCALE * pace * jax.lax.stop_gradient(interval.span)
         kicks = jnp.exp2(jnp.ceil(jnp.log2(jnp.clip(wanted, _FEWEST_KICKS, _MOST_KICKS))))
         key = jr.fold_in(key_from_words(noisy.key_words), interval.number)
         duration = interval.span / kicks
 
-        def half_kick(progress: _Progress, key: PRNGKeyArray) -> _Progress:
+        def half_kick(progress: Progress, key: PRNGKeyArray) -> Progress:
             return progress._replace(x=_kick(progress.x, noise, duration / 2, key))
 
         def substep(state: _Kicked) -> _Kicked:

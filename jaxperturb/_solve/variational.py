@@ -1,11 +1,14 @@
 """The propagators of many intervals of a flow, integrated side by side."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
 from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
@@ -18,12 +21,16 @@ from .followers import WithPropagator
 from .pieces import Pieces, is_piecewise
 from .piecewise import FIRST_STEP, travel
 from .solver import Solver, integrate, relative_error, relative_tolerance, worst
+from .states import InitialValueProblem
 from .stepping import is_implicit
 from .system import Moving, System
 
 PROPAGATOR_RTOL = 1e-8
 # The floats of state in one chunk, so that it stays in cache.
 _CHUNK_FLOATS = 6000
+_WIDEST_CPU_CHUNK = 256
+# A plain call solves this many at a time, or as many as fill these chunks.
+_LEAST_BLOCK, _CHUNKS_PER_BLOCK = 32, 4
 
 
 class _Intervals(NamedTuple):
@@ -131,7 +138,7 @@ class _StepByStep(_Variational[_OneStep]):
         # Φ ← M Φ and Φ⁻ᵀ ← M⁻ᵀ Φ⁻ᵀ
         pair = la.matmul(jnp.stack([y1.propagator, backward], 2), y0.pair)
         pair_error = la.matmul(jnp.stack([error.propagator, backward_error], 2), y0.pair)
-        moved = _Tangent(x=y1.x, pair=pair, logs=y0.logs.at[2].set(y1.log_det))
+        moved = _Tangent(x=y1.x, pair=pair, logs=jnp.concatenate([y0.logs[:2], y1.log_det[None]]))
         return self.rescale(t, step, y0, moved, error.x, pair_error)
 
 
@@ -164,19 +171,51 @@ def _solve_chunk(chunk: _Chunk, run: SolvePass) -> tuple[_Tangent, Status]:
     return chunks.in_turn_if_large(solve, count * _floats_per_interval(size), _CHUNK_FLOATS)(chunk)
 
 
+def _chunk_width(species: int) -> int:
+    """It is the same for any number of intervals, so that a longer run begins as a shorter one."""
+    width = chunks.chunk_size(10**9, _floats_per_interval(species), _CHUNK_FLOATS)
+    return min(width, _WIDEST_CPU_CHUNK) if chunks.on_cpu() else width
+
+
+def block_length(species: int) -> int:
+    width = _chunk_width(species)
+    return width * max(_CHUNKS_PER_BLOCK, _LEAST_BLOCK // width)
+
+
+def _unless_empty(
+    solve: Callable[[], tuple[_Tangent, Status]], duration: Array, padded: bool
+) -> tuple[_Tangent, Status]:
+    """A block's padding is not worth even one step."""
+    if not padded:
+        return solve()
+    traced, like = jax.make_jaxpr(solve, return_shape=True)()
+    results = jax.lax.cond(
+        (duration > 0).any(),
+        lambda: eval_jaxpr(traced.jaxpr, traced.consts),
+        lambda: [jnp.ones(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like)],
+    )
+    return jax.tree.structure(like).unflatten(results)
+
+
 def _side_by_side(
-    field: Field, intervals: _Intervals, floor: Floor, solver: Solver
+    field: Field, intervals: _Intervals, floor: Floor, solver: Solver, padded: bool
 ) -> tuple[Propagators, Float[Array, "N S"], Array]:
-    def solve(first_step: Array, part: _Intervals) -> tuple[Array, tuple[_Tangent, Array]]:
+    size, count = intervals.x.shape
+    width = min(_chunk_width(size), count)
+    # Blocks may run at once, so none can take its first step from the one before.
+    opens_block = np.arange(0, count, width) % block_length(size) == 0
+
+    def solve(step: Array, row: tuple[_Intervals, Array]) -> tuple[Array, tuple[_Tangent, Array]]:
+        part, first_step = row[0], jnp.where(row[1], 1, step)
         chunk = _Chunk(
             field=field, intervals=part, floor=floor, solver=solver, first_step=first_step
         )
-        y, status = differentiable(chunk, solve=_solve_chunk)
+        run = functools.partial(differentiable, chunk, solve=_solve_chunk)
+        y, status = _unless_empty(run, part.duration, padded)
         return jnp.asarray(status.detail), (y, status.ok)
 
-    size, count = intervals.x.shape
-    width = chunks.chunk_size(count, _floats_per_interval(size), _CHUNK_FLOATS)
-    _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), chunks.split(intervals, width))
+    parts = chunks.split(intervals, width), jnp.asarray(opens_block)
+    _, (y, ok) = jax.lax.scan(solve, jnp.ones(()), parts)
     end: _Tangent = chunks.join(y, count)
     pair, log_factor = la.normalize(end.pair)
     steps = Propagators(
@@ -214,16 +253,23 @@ def _solve_alone(alone: _Alone, run: SolvePass) -> tuple[_Tangent, Status]:
 
 
 def _one_by_one(
-    field: Field, intervals: _Intervals, next_states: Array | None, floor: Floor, solver: Solver
+    field: Field,
+    intervals: _Intervals,
+    next_states: Array | None,
+    floor: Floor,
+    solver: Solver,
+    padded: bool,
 ) -> tuple[Propagators, Float[Array, "N S"], Array]:
     def solve(row: tuple[_Intervals, Array | None]) -> tuple[_Tangent, Status]:
-        return differentiable(_Alone(field, *row, floor, solver), solve=_solve_alone)
+        alone = _Alone(field, *row, floor, solver)
+        run = functools.partial(differentiable, alone, solve=_solve_alone)
+        return _unless_empty(run, row[0].duration, padded)
 
     size, count = intervals.x.shape
     rows = intervals._replace(x=intervals.x.T), next_states
     # Intervals differ too much in their steps to gain from sharing a CPU core.
-    width = chunks.chunk_size(count, _floats_per_interval(size), _CHUNK_FLOATS)
-    end, status = jax.lax.map(solve, rows, batch_size=None if chunks.on_cpu() else width)
+    width = None if chunks.on_cpu() else min(_chunk_width(size), count)
+    end, status = jax.lax.map(solve, rows, batch_size=width)
     steps = Propagators(
         pair=jnp.moveaxis(end.pair, 0, -1),
         log_scale=end.logs.T[:2],
@@ -233,6 +279,33 @@ def _one_by_one(
         singular=jnp.asarray(status.detail),
     )
     return steps, end.x, status.ok
+
+
+def _propagators(
+    origin: InitialValueProblem,
+    intervals: _Intervals,
+    valid: Array,
+    next_states: Array | None,
+    padded: bool,
+) -> tuple[Propagators, Float[Array, "N S"], Bool[Array, ""]]:
+    field, x0, ts, solver = origin
+    floor = Floor.of(field, ts[0], x0, solver, relative_tolerance(solver, PROPAGATOR_RTOL))
+    solved = intervals._replace(duration=jnp.where(valid, intervals.duration, 0))
+    if is_piecewise(field, solver):
+        steps, ends, ok = _one_by_one(field, solved, next_states, floor, solver, padded)
+    else:
+        steps, ends, ok = _side_by_side(field, solved, floor, solver, padded)
+    steps = eqx.tree_at(lambda steps: steps.duration, steps, intervals.duration)
+    return steps.only_where(valid & ok.all()), ends, ok.all()
+
+
+def block_propagators(
+    origin: InitialValueProblem, states: Array, ts: Array, valid: Array
+) -> tuple[Propagators, Bool[Array, ""]]:
+    """Between the rows of one block of a run. The intervals that are not `valid` are padding."""
+    intervals = _Intervals(x=states[:-1].T, start=ts[:-1], duration=jnp.diff(ts))
+    steps, _, ok = _propagators(origin, intervals, valid, states[1:], padded=True)
+    return steps, ok
 
 
 def flow_propagators(
@@ -249,13 +322,6 @@ def flow_propagators(
     If the intervals follow each other, give the `next_states`, so that a threshold that is met at
     the very end of one counts just once.
     """
-    floor = Floor.of(
-        field, start[0], states[0], solver, relative_tolerance(solver, PROPAGATOR_RTOL)
-    )
-    intervals = _Intervals(x=states.T, start=start, duration=jnp.where(valid, duration, 0))
-    if is_piecewise(field, solver):
-        steps, ends, ok = _one_by_one(field, intervals, next_states, floor, solver)
-    else:
-        steps, ends, ok = _side_by_side(field, intervals, floor, solver)
-    steps = eqx.tree_at(lambda steps: steps.duration, steps, duration)
-    return steps.only_where(valid & ok.all()), ends, ok.all()
+    origin = InitialValueProblem(field, states[0], start, solver)
+    intervals = _Intervals(x=states.T, start=start, duration=duration)
+    return _propagators(origin, intervals, valid, next_states, padded=False)

@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
 from .arrays import float_dtype, is_traced
+from .blocks import is_plain_call
 from .chunks import padded_rows
 from .lapack import prevent_deadlock
 from .tracing import Structure
@@ -103,8 +104,7 @@ def over_rows(
     """
     count = len(jax.tree.leaves(rows)[0])
     threads = min(available(), count, int(count * work_each / _LEAST_WORK))
-    # Under jit, even a fresh array is traced.
-    if threads < 2 or is_traced((shared, rows, jax.device_put(0))):
+    if threads < 2 or not is_plain_call((shared, rows)):
         return function(*shared, rows)
     indices = padded_rows(count, -(-count // threads))
     leaves, structure = jax.tree.flatten((function, shared, rows))
@@ -124,5 +124,7 @@ def map_in_threads(
     function: Callable[[Item], Results], items: Iterable[Item], most: int
 ) -> list[Results]:
     """`map`, a thread to a core, for a function that does much between waits for JAX."""
+    if min(available(), most) < 2:
+        return list(map(function, items))
     with ThreadPoolExecutor(min(available(), most)) as pool:
         return list(_in_background(pool, function, items))

@@ -18,6 +18,7 @@ from .._solve.states import InitialValueProblem, flow_states
 from .._solve.variational import flow_propagators
 from .._support import checks
 from .._support.arrays import concrete, is_traced, nan_unless
+from .._support.blocks import is_plain_call
 from .._support.errors import warn
 from .._support.failures import solved
 from .._support.results import Labels
@@ -25,6 +26,7 @@ from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, even_spacing, per_row_products
 from ..metrics.growth import growth_rates
 from ..models.base import Map, ModelLike, check_model, species_of
+from .blockwise import local_dynamics_in_blocks, states_in_blocks
 from .trajectory import WHOLE_TOLERANCE, iteration_counts, map_orbit, raise_if_failed, whole_steps
 
 # Once nearby trajectories separate by this factor, a gradient comes with a warning.
@@ -94,6 +96,19 @@ def _from_start(
         lengths = jnp.zeros(last + 1, counts.dtype).at[counts[:-1]].set(jnp.diff(counts))
         steps = per_row_products(steps, lengths, last).take(counts[:-1])
     return _local_dynamics(field, ts, orbit[counts], steps, status)
+
+
+def _in_blocks(field: Field, x0: Array, ts: Array, solver: Solver) -> _LocalDynamics:
+    """`_from_start` for a flow in a plain call, where a failure is raised rather than masked."""
+    states, status = states_in_blocks(field, x0, ts, solver)
+    rows = slice(None if status.ok else 1)
+    known = states[rows], np.asarray(ts)[rows]
+    steps, motion, jacobians, ok = local_dynamics_in_blocks(field, *known, solver)
+    steps, states, jacobians, motion = jax.device_put((steps, states, jacobians, motion))
+    status = status if ok else Status(ok=jnp.array(False), detail=status.detail)
+    return _LocalDynamics(
+        steps=steps, states=states, jacobians=jacobians, motion=motion, status=status
+    )
 
 
 @eqx.filter_jit
@@ -186,7 +201,10 @@ def from_start(field: Field, x0: Array, labels: Labels, solver: Solver) -> Linea
     """`linearize` for arguments that have been checked."""
     counts = iteration_counts(labels.ts) if field.discrete else None
     last = 0 if counts is None else int(counts[-1])
-    local = _from_start(field, x0, labels.ts, solver, counts, last)
+    if counts is None and is_plain_call((field, x0, labels.ts, solver)):
+        local = _in_blocks(field, x0, labels.ts, solver)
+    else:
+        local = _from_start(field, x0, labels.ts, solver, counts, last)
 
     def explain() -> str:
         return cause_of_failed_propagators(field, x0[None], labels.ts[None], solver, labels.species)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -15,11 +16,13 @@ from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states, noisy_flow_states
 from .._support import checks
 from .._support.arrays import as_float, concrete, nan_unless
+from .._support.blocks import is_plain_call
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
 from ..models.base import Map, ModelLike, check_model, species_of
+from .blockwise import states_in_blocks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -164,7 +167,11 @@ def simulate(
     counts = iteration_counts(ts) if isinstance(model, Map) else None
     last = 0 if counts is None else int(counts[-1])
     field, solver = Field.trace(model, x0), as_solver(solver)
-    states, status = _simulate(field, x0, ts, solver, counts, last, noise, key)
+    if counts is None and noise is None and is_plain_call((field, x0, ts, solver)):
+        states, status = states_in_blocks(field, x0, ts, solver)
+        states = jax.device_put(states)
+    else:
+        states, status = _simulate(field, x0, ts, solver, counts, last, noise, key)
 
     def explain() -> str | None:
         cause = cause_of_failure(field, x0, ts, solver, labels.species)

@@ -125,5 +125,6 @@ def leading_lyapunov_vector(
         per_row: The horizons have shape (T,), and each applies to its own row only.
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=False, per_row=per_row)
-    fields = over_windows(_turned, lin, horizon, leading_eigenvector(lin).vector)
+    vectors = leading_eigenvector(lin).vector
+    fields = over_windows(_turned, lin, horizon, vectors, extra_has_rows=True)
     return LeadingLyapunovVector(**fields, horizon=horizon, labels=lin.labels)

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -75,11 +74,8 @@ def _spread(window: Propagators, initial: Array | None) -> tuple[Array, Array, A
     )
 
 
-@eqx.filter_jit
-def _fields(correlation: Array, log_expected: Array, log_volume: Array) -> dict[str, Array]:
+def _fields(correlation: Array, logs: Array, log_volume: Array) -> dict[str, Array]:
     """The arrays of a `Sensitivity`."""
-    valid = ~jnp.isnan(log_volume)
-    logs = jnp.where(valid[..., None], log_expected, 0)
     # Σᵢⱼ = Pᵢⱼ·√(ΣᵢᵢΣⱼⱼ)
     pair_logs = (logs[..., None] + logs[..., None, :]) / 2
     plain = jnp.where(jnp.isnan(correlation), 0, correlation)
@@ -88,17 +84,22 @@ def _fields(correlation: Array, log_expected: Array, log_volume: Array) -> dict[
     )
     # log|P| = log|Σ| − Σᵢ log Σᵢᵢ
     log_variance = logs.sum(-1)
-    log_correlation = jnp.minimum(jnp.where(valid, log_volume, 0) - log_variance, 0)
+    log_correlation = jnp.minimum(log_volume - log_variance, 0)
     return {
-        "covariance": nan_unless(valid[..., None, None], covariance),
+        "covariance": covariance,
         "correlation": correlation,
-        "expected": nan_unless(valid[..., None], jnp.exp(logs)),
-        "share": nan_unless(valid[..., None], jax.nn.softmax(logs)),
-        "rank": nan_unless(valid[..., None], average_ranks(-logs)),
+        "expected": jnp.exp(logs),
+        "share": jax.nn.softmax(logs),
+        "rank": average_ranks(-logs),
         "log_volume": log_volume,
-        "log_variance": nan_unless(valid, log_variance),
-        "log_correlation": nan_unless(valid & jnp.isfinite(log_variance), log_correlation),
+        "log_variance": log_variance,
+        "log_correlation": nan_unless(jnp.isfinite(log_variance), log_correlation),
     }
+
+
+def _sensitivities(window: Propagators, initial: Array | None) -> dict[str, Array]:
+    by_row = (jnp.moveaxis(part, -1, 0) for part in _spread(window, initial))
+    return {name: jnp.moveaxis(field, 0, -1) for name, field in _fields(*by_row).items()}
 
 
 def sensitivity(
@@ -137,5 +138,5 @@ def sensitivity(
     warn_about_delays(lin, horizon)
     size = len(lin.species)
     initial = None if covariance is None else checks.covariance(covariance, "covariance", size)
-    fields = _fields(*over_windows(_spread, lin, horizon, initial))
+    fields = over_windows(_sensitivities, lin, horizon, initial)
     return Sensitivity(**fields, horizon=horizon, labels=lin.labels)
