@@ -1,108 +1,112 @@
 """Nonlinear pulse ensembles."""
 
 import functools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
-from . import food_chain
 from .harness import Entry, Job
+from .systems import CHAIN, SYSTEMS, System, chain_rates, cores
 
-TAU = 8.0
-# The fewest, in tens, that bring the error under 1e-6, and down to ours.
-RK4_STEPS = 30, 90
+STATES, PULSES, CHECKED, LANES = 500, 300, 10, 20
+# For each peer, the loosest power of ten, or the fewest tens of steps, that gives about our error.
+HEYOKA_TOL = {"pair": 1e-7, "chain": 1e-6, "web": 1e-5}
+DIFFRAX_RTOL = 1e-7
+RK4_STEPS = 90
+TIMES = np.arange(float(STATES))
 
 
 @functools.cache
-def ensemble(count: int = 300) -> tuple[np.ndarray, np.ndarray]:
-    states = food_chain.exact(food_chain.X0, np.arange(500.0))
-    pulses = np.random.default_rng(0).normal(size=(500, count, 3))
-    return states, 0.05 * states.std(0).mean() * pulses / np.linalg.norm(pulses, axis=2)[..., None]
+def ensemble(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """Each pulse changes every species by about 2%."""
+    states = system.exact(system.x0, 0, TIMES)
+    shares = np.random.default_rng(0).normal(0, 0.02, (STATES, PULSES, len(system.x0)))
+    return states, shares * states[:, None]
 
 
-def starts(count: int = 300) -> np.ndarray:
-    states, pulses = ensemble(count)
-    return (states[:, None] + pulses).reshape(-1, 3)
+def starts(system: System) -> np.ndarray:
+    states, pulses = ensemble(system)
+    return states[:, None] + pulses
 
 
-def ours(count: int = 300) -> Callable[[], Any]:
+def ours(system: System) -> Callable[[], Any]:
     import jax.numpy as jnp
 
     import jaxperturb as jp
 
-    states, pulses = map(jnp.asarray, ensemble(count))
-    return lambda: jp.pulse_response(jp.models.HastingsPowell(), states, pulses, TAU).final
+    model, (states, pulses) = system.model(), map(jnp.asarray, ensemble(system))
+    return lambda: jp.pulse_response(model, states, pulses, system.tau, ts=TIMES).final
 
 
-def naive_diffrax() -> Callable[[], Any]:
+def naive_diffrax(system: System) -> Callable[[], Any]:
     import diffrax
     import jax
 
-    solve = partial(
-        food_chain.diffrax_states, ts=np.array([TAU]), solver=diffrax.Tsit5(), rtol=1e-8
-    )
-    return partial(jax.jit(jax.vmap(solve)), jax.numpy.asarray(starts()))
+    def solve(start: Any, t: Any) -> Any:
+        return system.by_diffrax(start, t, np.array([system.tau]), diffrax.Tsit5(), 1e-8)[0]
+
+    return partial(jax.jit(jax.vmap(jax.vmap(solve, (0, None)))), starts(system), TIMES)
 
 
-def careful_diffrax() -> Callable[[], Any]:
+def _in_threads(solve: Callable[..., np.ndarray], *shares: list[Any]) -> np.ndarray:
+    with ThreadPoolExecutor() as pool:
+        return np.concatenate(list(pool.map(solve, *shares)))
+
+
+def careful_diffrax(system: System) -> Callable[[], Any]:
     """One solve per state, whose pulses share its steps, with the states dealt out to threads."""
     import diffrax
     import jax
 
-    def of_state(starts: Any) -> Any:
-        return food_chain.diffrax_states(starts, np.array([TAU]), diffrax.Dopri8(), 1e-7)[0].T
+    def of_state(row: Any) -> Any:
+        ends, rtol = np.array([system.tau]), DIFFRAX_RTOL
+        return system.by_diffrax(*row, ends, diffrax.Dopri8(), rtol)[0].T
 
     solve = jax.jit(partial(jax.lax.map, of_state))
-    parts = [jax.numpy.asarray(part.mT) for part in _shares(starts().reshape(500, -1, 3))]
-
-    def run() -> np.ndarray:
-        with ThreadPoolExecutor() as pool:
-            return np.concatenate(list(pool.map(lambda part: np.asarray(solve(part)), parts)))
-
-    return run
+    parts = (np.array_split(rows, cores()) for rows in (starts(system).mT, TIMES))
+    shares = jax.device_put(list(zip(*parts, strict=True)))
+    return partial(_in_threads, lambda share: np.asarray(solve(share)), shares)
 
 
-def _shares(rows: np.ndarray) -> list[np.ndarray]:
-    return np.array_split(rows, os.cpu_count() or 1)
-
-
-def heyoka_batches(threaded: bool, lanes: int = 40) -> Callable[[], Any]:
+def heyoka_batches(system: System) -> Callable[[], Any]:
     import heyoka
 
-    blocks = np.ascontiguousarray(starts().reshape(-1, lanes, 3).mT)
-    parts = _shares(blocks) if threaded else [blocks]
-    system, like = food_chain.heyoka_system(), np.ones((3, lanes))
-    solvers = [heyoka.taylor_adaptive_batch(system, like, tol=1e-6, fast_math=True) for _ in parts]
+    size = len(system.x0)
+    lanes = 2 * LANES if size < 8 else LANES
+    blocks = np.ascontiguousarray(starts(system).reshape(-1, lanes, size).mT)
+    times = np.repeat(TIMES, PULSES).reshape(-1, lanes)
+    options = {"tol": HEYOKA_TOL[system.name], "fast_math": True, "compact_mode": size > 8}
+    equations, like = system.for_heyoka(), np.ones((size, lanes))
+    solvers = [heyoka.taylor_adaptive_batch(equations, like, **options) for _ in range(cores())]
+    forced = system.name == "pair"
 
-    def solve(solver: Any, blocks: np.ndarray) -> np.ndarray:
+    def solve(solver: Any, blocks: np.ndarray, times: np.ndarray) -> np.ndarray:
         ends = np.empty_like(blocks)
-        for block, end in zip(blocks, ends, strict=True):
-            solver.set_time(0.0)
+        for block, time, end in zip(blocks, times, ends, strict=True):
+            solver.set_time(time if forced else 0.0)
             solver.state[:] = block
-            solver.propagate_until(TAU)
+            solver.propagate_for(system.tau)
             end[:] = solver.state
         return ends.mT
 
-    def run() -> np.ndarray:
-        with ThreadPoolExecutor() as pool:
-            return np.concatenate(list(pool.map(solve, solvers, parts)))
-
-    return run
+    return partial(
+        _in_threads, solve, solvers, *(np.array_split(a, cores()) for a in (blocks, times))
+    )
 
 
-def numba_rk4(steps: int) -> Callable[[], Any]:
+def numba_rk4() -> Callable[[], Any]:
     import numba
 
-    rates = numba.njit(food_chain.rates, fastmath=True, inline="always")
+    rates = numba.njit(chain_rates, fastmath=True, inline="always")
+
+    tau = CHAIN.tau
 
     @numba.njit(parallel=True, fastmath=True)
     def solve(starts: np.ndarray, steps: int) -> np.ndarray:
-        ends, h = np.empty_like(starts), TAU / steps
+        ends, h = np.empty_like(starts), tau / steps
         for i in numba.prange(len(starts)):
             x, y, z = starts[i, 0], starts[i, 1], starts[i, 2]
             for _ in range(steps):
@@ -116,22 +120,16 @@ def numba_rk4(steps: int) -> Callable[[], Any]:
             ends[i, 0], ends[i, 1], ends[i, 2] = x, y, z
         return ends
 
-    return partial(solve, starts(), steps)
+    return partial(solve, starts(CHAIN).reshape(-1, 3), RK4_STEPS)
 
 
 @functools.cache
-def exact_ends(count: int) -> np.ndarray:
-    def rate(_: float, flat: np.ndarray) -> np.ndarray:
-        return np.concatenate(food_chain.rates(*flat.reshape(3, -1)))
-
-    sample = starts(count)[:: count // 30].T.ravel()
-    ends = solve_ivp(rate, (0, TAU), sample, "DOP853", t_eval=[TAU], rtol=1e-12, atol=1e-14).y
-    return ends.reshape(3, -1).T
+def exact_ends(system: System) -> np.ndarray:
+    return system.exact(starts(system)[:, :CHECKED].T, TIMES, [system.tau])[0].T
 
 
-def error(ends: np.ndarray) -> float:
-    count = ends.size // 1500
-    return np.abs(ends.reshape(-1, 3)[:: count // 30] - exact_ends(count)).max()
+def error(system: System, ends: np.ndarray) -> float:
+    return np.abs(ends.reshape(STATES, PULSES, -1)[:, :CHECKED] - exact_ends(system)).max()
 
 
 def ten_million() -> Callable[[], Any]:
@@ -139,26 +137,27 @@ def ten_million() -> Callable[[], Any]:
 
     import jaxperturb as jp
 
-    model, sphere = jp.models.HastingsPowell(), jp.pulses.Sphere(0.005)
-    options = {"count": 20_000, "key": jr.key(0)}
-    return lambda: jp.pulse_statistics(model, ensemble()[0], sphere, TAU, **options).growth_rate
+    arguments = CHAIN.model(), ensemble(CHAIN)[0], jp.pulses.Sphere(0.005), CHAIN.tau
+    return lambda: jp.pulse_statistics(*arguments, count=20_000, key=jr.key(0)).growth_rate
+
+
+def _pulses(system: System, one_core: bool) -> Job:
+    entries = [
+        Entry("`pulse_response`", partial(ours, system)),
+        Entry("heyoka's batch mode", partial(heyoka_batches, system)),
+    ]
+    if not one_core:
+        entries.append(Entry("Diffrax with shared steps", partial(careful_diffrax, system)))
+    if system is CHAIN and not one_core:
+        entries.append(Entry(f"Numba `prange` RK4, {RK4_STEPS} steps", numba_rk4))
+        entries.append(Entry("naive: `vmap(diffeqsolve)`", partial(naive_diffrax, system)))
+    name = f"pulses-{system.name}" + "-one-core" * one_core
+    title = f"500 states × 300 pulses of {system.title}" + ", one core" * one_core
+    return Job(name, title, entries, partial(error, system), one_core=one_core)
 
 
 JOBS = [
-    Job(
-        "pulses",
-        "Pulse ensemble, 500 states × 300 pulses, τ = 8",
-        [
-            Entry("`pulse_response`", ours),
-            Entry("heyoka's batch mode, a thread per core", partial(heyoka_batches, True)),
-            Entry("heyoka's batch mode, one core", partial(heyoka_batches, False)),
-            Entry("Diffrax with shared steps, a thread per core", careful_diffrax),
-            Entry("naive: `vmap(diffeqsolve)`", naive_diffrax),
-            *(Entry(f"Numba `prange` RK4, {n} steps", partial(numba_rk4, n)) for n in RK4_STEPS),
-            Entry("ours with 3,000 pulses per state", partial(ours, 3000)),
-        ],
-        error,
-    ),
+    *(_pulses(system, one_core) for system in SYSTEMS for one_core in (False, True)),
     Job(
         "pulses-memory",
         "10⁷ pulses reduced to quantiles",

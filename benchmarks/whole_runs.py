@@ -9,16 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from . import smap
 from .harness import Entry, Job, data_file
 
 PEER_SCRIPT = """
 from benchmarks.smap import THETAS, plankton, pyedm_loss
 pyedm_loss(plankton(), min(THETAS, key=lambda theta: pyedm_loss(plankton(), theta)))
 """
-PEER_GRID_POINTS = 4
 
 
 SURVEY_SCRIPT = """
@@ -66,25 +62,6 @@ def latent_fit() -> Callable[[], Any]:
     return lambda: jp.LatentODE().fit(series, key=jr.key(0)).states
 
 
-def scikit_learn_grid() -> Callable[[], Any]:
-    """Leave-future-out with an elastic net, for a few of the 1,144 combinations."""
-    from sklearn.linear_model import ElasticNet
-
-    values = smap.competitors(150, 3)
-
-    def forecast(theta: float, end: int) -> np.ndarray:
-        z = values[:end] / values[:end].std(0)
-        distance = np.linalg.norm(z[:-1] - z[-1], axis=1)
-        weights = np.exp(-theta * distance / distance.mean())
-        return (
-            ElasticNet(0.01, l1_ratio=0.5).fit(z[:-1], z[1:], sample_weight=weights).predict(z[-1:])
-        )
-
-    return lambda: [
-        forecast(theta, end) for theta in range(PEER_GRID_POINTS) for end in range(75, 150)
-    ]
-
-
 JOBS = [
     Job(
         "analyze",
@@ -117,13 +94,6 @@ JOBS = [
     Job(
         "latent",
         "Fitting 150 samples of 3 species",
-        [
-            Entry("`LatentODE().fit`", latent_fit),
-            Entry(
-                "scikit-learn on a 1,144-point S-map grid",
-                scikit_learn_grid,
-                PEER_GRID_POINTS / 1144,
-            ),
-        ],
+        [Entry("`LatentODE().fit`", latent_fit)],
     ),
 ]
