@@ -22,7 +22,7 @@ class Totals(NamedTuple):
 
     # One row per total, and zeros in the other rows.
     weights: Float[Array, "S S"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     # How fast each species turns over.
     turnover: Float[Array, " S"]
     ts: Float[Array, " N"]
@@ -73,7 +73,7 @@ def find_totals(
     reciprocals = jnp.where(neutral | (singular_values == 0), 0, 1 / singular_values)
     return Totals(
         weights=jnp.where(neutral[:, None], weights, 0),
-        count=neutral.sum(),
+        number=neutral.sum(),
         turnover=flux / jnp.abs(centre),
         ts=jnp.where(usable, ts, ts[jnp.argmax(usable)]),
         probes=jnp.where(usable[:, None], probes, probes[jnp.argmax(usable)]),
@@ -90,7 +90,7 @@ def holds(weights: Array, states: Array, anchor: Array, size: Array) -> Bool[Arr
 def live_weights(field: Field, totals: Totals) -> Float[Array, "S S"]:
     """The weights, moving with parameters such as a nutrient quota so that W·F stays zero."""
     changes = _changes(field, totals.ts, totals.probes)
-    changes = jnp.where(totals.count > 0, changes - jax.lax.stop_gradient(changes), 0)
+    changes = jnp.where(totals.number > 0, changes - jax.lax.stop_gradient(changes), 0)
     return totals.weights - totals.weights @ changes.T @ totals.response
 
 

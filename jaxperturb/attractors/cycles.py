@@ -130,7 +130,7 @@ def _orbit(
     lin = from_start(field, x0, Labels(as_float(ts), species), solver)
     ok = solved(shot.converged & lin.ok)
     logs, resolved = log_multipliers(field, lin, size, search.abundance, solver)
-    neutral = neutral_ones(jnp.abs(jax.lax.stop_gradient(logs)), search.totals.count + search.free)
+    neutral = neutral_ones(jnp.abs(jax.lax.stop_gradient(logs)), search.totals.number + search.free)
     # Kept out of the division, −inf cannot spoil the derivatives of the other exponents.
     lost = jnp.isneginf(logs)
     exponents = jnp.where(lost, -jnp.inf, jnp.where(neutral | lost, 0, logs) / period)
@@ -141,7 +141,7 @@ def _orbit(
         period=nan_unless(ok, period),
         floquet_exponents=nan_unless(ok & resolved, jnp.sort(exponents, descending=True)),
         resilience=nan_unless(ok & resolved, -jnp.where(neutral, -jnp.inf, exponents).max()),
-        conserved=search.totals.count,
+        conserved=search.totals.number,
         linearization=lin,
         ok=ok,
     )

@@ -34,7 +34,7 @@ REASONS = {
     Doubt.FAILS_LATER: "the run has not settled, and it blows up or fails when it is continued",
     Doubt.WRONG_FORCING: "the model does not repeat after forcing_period",
     Doubt.UNDERFLOW: "a species has fallen to zero or underflowed, but might recover if it had not",
-    Doubt.NEUTRAL_REST: "the run is all but at rest, yet no isolated, stable equilibrium attracts it",
+    Doubt.NEUTRAL_REST: "the run is all but at rest, but not at an isolated, stable equilibrium",
     Doubt.UNFINISHED: "the run is still changing; try a longer transient",
     Doubt.NEUTRAL_CYCLE: "the run nearly repeats, but no cycle attracts it: it may be neutral",
     Doubt.IRREGULAR: (

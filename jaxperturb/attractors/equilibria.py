@@ -125,11 +125,11 @@ def _equilibrium(field: Field, guess: Array) -> _Found:
     state = follow(field, root, totals, guess)
     jacobian, steep = boundary_jacobian(field, state)
     # Where nothing moves at all, no equilibrium is isolated.
-    ok = solved(root.ok & ~steep.any() & (totals.count < len(guess)))
+    ok = solved(root.ok & ~steep.any() & (totals.number < len(guess)))
     # After a failure, distinct eigenvalues keep the derivatives finite.
     jacobian = jnp.where(ok, jacobian, jnp.diag(jnp.arange(1.0, len(guess) + 1)))
-    stability = local_stability(jacobian, field.discrete, totals.count)
-    return _Found(*nan_unless(ok, (state, jacobian, stability)), totals.count, steep & root.ok, ok)
+    stability = local_stability(jacobian, field.discrete, totals.number)
+    return _Found(*nan_unless(ok, (state, jacobian, stability)), totals.number, steep & root.ok, ok)
 
 
 def _raise_if_failed(found: _Found, species: tuple[str, ...]) -> None:

@@ -53,7 +53,7 @@ class _Attempts(NamedTuple):
     """Guesses to be tried in turn. Once one has succeeded, they are those for the final form."""
 
     guesses: Guess
-    index: Array | int
+    current: Array | int
     found: Pinned
     done: Bool[Array, ""]
 
@@ -168,7 +168,7 @@ def pin_down(search: Search, *guesses: Guess, cadence: Array | float = 1.0) -> P
     """Shoot from the first of the `guesses` that works, and bring the orbit to its final form."""
 
     def attempt(state: _Attempts) -> _Attempts:
-        guess = jax.tree.map(lambda leaf: leaf[state.index], state.guesses)
+        guess = jax.tree.map(lambda leaf: leaf[state.current], state.guesses)
         shot = shoot(search, guess._replace(period=jnp.where(state.done, jnp.nan, guess.period)))
         refining = state.found.first.converged
         wanted = shot.converged & ~refining
@@ -181,11 +181,11 @@ def pin_down(search: Search, *guesses: Guess, cadence: Array | float = 1.0) -> P
         slack = by_precision(1e-4, 2e-2)
         stayed = (jnp.abs(shot.start - guess.start) <= slack * search.unit).all()
         refined = refining & shot.converged & stayed
-        guesses, index = choose(found, (plan, 0), (state.guesses, state.index + 1))
+        guesses, index = choose(found, (plan, 0), (state.guesses, state.current + 1))
         left = jnp.isfinite(guesses.period) & (jnp.arange(_GUESSES) >= index)
         return _Attempts(
             guesses=guesses,
-            index=jnp.argmax(left),
+            current=jnp.argmax(left),
             found=Pinned(
                 first=choose(found, shot, state.found.first),
                 final=choose(refined, shot, state.found.final),
