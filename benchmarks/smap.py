@@ -1,7 +1,9 @@
 """S-map fits and tuning."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,6 +15,7 @@ from .harness import Entry, Job, data_file
 THETAS = (0, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)
 PAPER_THETAS = (0, 0.1, 0.5, *range(1, 11))
 WINDOW, PEER_WINDOWS = 555, 1
+WIDE_ROWS, WIDE_SPECIES, WIDE_THETA = 2000, 100, 2.0
 
 
 @functools.cache
@@ -53,11 +56,15 @@ def pyedm_grid(load: Callable[[], np.ndarray], thetas: Sequence[float]) -> Calla
     return lambda: [pyedm_loss(values, theta) for theta in thetas]
 
 
-def exact_prediction(x: np.ndarray, y: np.ndarray, row: int, theta: float) -> np.ndarray:
+def exact_coefficients(x: np.ndarray, y: np.ndarray, row: int, theta: float) -> np.ndarray:
     design, distance = np.column_stack([np.ones(len(x)), x]), np.linalg.norm(x - x[row], axis=1)
     weights = np.exp(-theta * distance * (len(x) - 1) / distance.sum())[:, None]
     weights[row] = 0
-    return design[row] @ np.linalg.lstsq(weights * design, weights * y)[0]
+    return np.linalg.lstsq(weights * design, weights * y)[0]
+
+
+def exact_prediction(x: np.ndarray, y: np.ndarray, row: int, theta: float) -> np.ndarray:
+    return np.append(1, x[row]) @ exact_coefficients(x, y, row, theta)
 
 
 @functools.cache
@@ -136,6 +143,63 @@ def embedding_error(predictions: np.ndarray) -> float:
     )
 
 
+def wide_series() -> np.ndarray:
+    return competitors(WIDE_ROWS, WIDE_SPECIES)
+
+
+def our_wide() -> Callable[[], Any]:
+    import jaxperturb as jp
+
+    series = jp.TimeSeries(np.arange(WIDE_ROWS), wide_series())
+    return lambda: jp.SMap(WIDE_THETA).fit(series).coefficients
+
+
+def normal_equations(values: np.ndarray, rows: np.ndarray, slopes: np.ndarray) -> None:
+    """Fill in these rows of `slopes`: one Cholesky factor at each serves all the targets."""
+    from scipy.linalg import cho_factor, cho_solve
+
+    x, y = values[:-1], values[1:]
+    design, squares = np.column_stack([np.ones(len(x)), x]), (x**2).sum(1)
+    scaled = np.empty_like(design)
+    for row in rows:
+        focal, others = values[row], np.arange(len(x)) != row
+        distance = np.sqrt(np.maximum(squares - 2 * (x @ focal) + focal @ focal, 0))
+        weights = others * np.exp(-WIDE_THETA * distance / distance[others].mean())
+        np.multiply(design, weights[:, None], out=scaled)
+        gram = scaled.T @ scaled  # NumPy calls syrk for this.
+        scaled *= weights[:, None]
+        factor = cho_factor(gram, overwrite_a=True, check_finite=False)
+        slopes[row] = cho_solve(factor, scaled.T @ y, check_finite=False)[1:].T
+
+
+def numpy_wide() -> Callable[[], Any]:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be limited)
+    from threadpoolctl import threadpool_limits
+
+    values = wide_series()
+    threads = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+
+    def run() -> np.ndarray:
+        slopes = np.empty((WIDE_ROWS, WIDE_SPECIES, WIDE_SPECIES))
+        shares = np.array_split(np.arange(WIDE_ROWS), threads)
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda rows: normal_equations(values, rows, slopes), shares))
+        return slopes
+
+    return run
+
+
+def wide_error(slopes: np.ndarray) -> float:
+    """Against least squares by SVD, at the same rows for every entry."""
+    x, y = wide_series()[:-1], wide_series()[1:]
+    return max(
+        np.abs(exact_coefficients(x, y, row, WIDE_THETA)[1:].T - slopes[row]).max()
+        for row in range(0, len(x), 111)
+    )
+
+
 JOBS = [
     Job(
         "smap-grid",
@@ -179,14 +243,20 @@ JOBS = [
         needs_data=True,
     ),
     Job(
+        "smap-wide",
+        "S-map, 100 simulated species, one θ, T = 2,000",
+        [
+            Entry("`SMap().fit`", our_wide),
+            Entry("weighted normal equations in NumPy, a thread to a core", numpy_wide),
+        ],
+        wide_error,
+    ),
+    Job(
         "smap-large",
         "Large S-map fits",
         [
             Entry("T = 2,000, S = 5", partial(large_fit, 2000, 5)),
-            *(
-                Entry(f"T = 2,000, S = {n}", partial(large_fit, 2000, n))
-                for n in (2, 16, 17, 20, 100)
-            ),
+            *(Entry(f"T = 2,000, S = {n}", partial(large_fit, 2000, n)) for n in (2, 16, 17, 20)),
             Entry("T = 20,000, S = 5", partial(large_fit, 20_000, 5)),
             Entry("T = 500, S = 50, ridge", partial(large_fit, 500, 50, penalty=0.05)),
             Entry(

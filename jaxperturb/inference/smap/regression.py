@@ -1,6 +1,5 @@
 """All local regressions of an S-map, in blocks of focal points so that memory is linear in T."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from ..._support import chunks
 from ..._support.arrays import as_float, concrete
 from . import solvers
 from .library import Focal, Library
+from .moments import Moments, moments_of
 from .settings import Settings, may_be_positive
 from .weights import kernel_weights, scaled_distances
 
@@ -21,9 +21,12 @@ from .weights import kernel_weights, scaled_distances
 _BLOCK_FLOATS = 100_000
 # A block still has this many points, to vectorise over, unless one point alone is large.
 _NARROWEST_BLOCK, _LARGE_POINT_FLOATS = 32, 50_000
-# Bounds on memory: for what reverse mode keeps, and for the shared table of products.
+# A matrix product nears its best speed with this many points; the floats bound their memory.
+_WIDE_BLOCK, _WIDE_BLOCK_FLOATS = 256, 4_000_000
+# LAPACK takes a wide block's matrices one by one, so few need be laid out for it at once.
+_SOLVED_FLOATS = 16_000
+# A bound on what reverse mode keeps.
 _MOST_KEPT_FLOATS = 1_000_000
-_MOST_TABLE_FLOATS = 20_000_000
 
 Values = float | Array | np.ndarray
 """A hyperparameter: one value, or one per candidate."""
@@ -75,32 +78,6 @@ class LocalFit(NamedTuple):
     fitted_at_all: Bool[Array, "*H F"]
 
 
-def _moment_function(library: Library) -> tuple[Callable[[Array], Array], int]:
-    """Weights (F, N) to the weighted sums of [1, x] ⊗ [1, x, y], and its floats per focal point."""
-    rows, size = library.x.shape[0], library.x.shape[1] + 1
-    data = jnp.concatenate([jnp.ones((rows, 1)), library.x, library.y], 1)
-    weighted = data[:, :size] * library.weight[:, None]
-    first, second = np.triu_indices(size, 0, data.shape[1])
-    if rows * len(first) > _MOST_TABLE_FLOATS:
-
-        def directly(weights: Array) -> Array:
-            local = weights[:, None] * weighted.T
-            return la.batch_last(jnp.matmul(local, data, precision="highest"))
-
-        return directly, rows * size
-    # All focal points share one table of products, so their sums are one matrix product.
-    table = weighted[:, first] * data[:, second]
-    place = np.zeros((size, data.shape[1]), int)
-    place[first, second] = np.arange(len(first))
-    place[:, :size] = np.maximum(place[:, :size], place[:, :size].T)
-
-    def from_table(weights: Array) -> Array:
-        # Transposing first would be folded into the product, and select a slower kernel.
-        return la.batch_last(jnp.matmul(weights, table, precision="highest")[:, place])
-
-    return from_table, rows
-
-
 class _NormalEquations(NamedTuple):
     """Gβ = c at each focal point, for centred predictors."""
 
@@ -122,11 +99,11 @@ def _solve(
     """The slopes, the projector onto what the data determine, and whether that is everything."""
     gram, damped, cross, size, ridge, l1 = equations
 
-    def redo(f: Array) -> tuple[Array, Array]:
-        weights = kernel_weights(distances[f], theta) * library.weight
+    def redo(f: Array, wanted: Array) -> tuple[Array, Array]:
+        weights = jnp.where(wanted, kernel_weights(distances[f], theta) * library.weight, 0)
         return solvers.rank_revealing(library.x, library.y, weights, ridge[:, f])
 
-    slopes, projector = solvers.least_squares(gram, cross, size, redo)
+    slopes, projector = solvers.least_squares(gram, cross, size, redo, len(library.x))
     # A projector's trace is its rank.
     determined = la.total(la.diagonal(projector)) > len(gram) - 0.5
     if l1 is not None:
@@ -163,6 +140,23 @@ def _fit_block(
     )
 
 
+def _widths(count: int, moments: Moments, solver_floats: int, lasso: bool) -> tuple[int, int]:
+    """How many focal points are summed together, and how many of those are solved together."""
+
+    def in_cache(total: int, floats: int) -> int:
+        least = _NARROWEST_BLOCK if floats <= _LARGE_POINT_FLOATS else 1
+        return chunks.chunk_size(total, floats, _BLOCK_FLOATS, least)
+
+    floats = max(moments.floats_each, solver_floats)
+    if moments.unpack is None:
+        return (width := in_cache(count, floats)), width
+    least = max(1, min(_WIDE_BLOCK, _WIDE_BLOCK_FLOATS // floats))
+    width = chunks.chunk_size(count, floats, _BLOCK_FLOATS, least)
+    if lasso:
+        return width, in_cache(width, solver_floats)
+    return width, chunks.chunk_size(width, solver_floats, _SOLVED_FLOATS)
+
+
 def local_fits(
     settings: Settings,
     library: Library,
@@ -171,22 +165,29 @@ def local_fits(
     past_only: bool = False,
 ) -> LocalFit:
     """Fit at every focal point for every candidate; the candidates share the distances."""
-    sums_of, floats_each = _moment_function(library)
+    count, (predictors, species) = len(focal.row), (len(focal.x), len(focal.y_unit))
+    moments = moments_of(library, count)
+    solver_floats = predictors**2 * (1 if candidates.lasso is None else species)
+    width, solved_together = _widths(count, moments, solver_floats, candidates.lasso is not None)
 
     def block(focal: Focal) -> LocalFit:
         distances = scaled_distances(settings, library, focal, past_only)
 
         def one(choice: Candidates) -> LocalFit:
-            sums = sums_of(kernel_weights(distances, choice.theta))
-            return _fit_block(library, focal, distances, sums, choice)
+            sums, unpack = moments.sums(kernel_weights(distances, choice.theta)), moments.unpack
+            if unpack is None:
+                return _fit_block(library, focal, distances, sums, choice)
+
+            def part(inputs: tuple[Focal, Array]) -> LocalFit:
+                focal, places = inputs
+                return _fit_block(library, focal, distances[places], unpack(sums, places), choice)
+
+            parts = chunks.split((focal, jnp.arange(width)), solved_together)
+            return chunks.join(jax.lax.map(part, parts), width)
 
         return jax.lax.map(one, candidates)
 
-    count, (predictors, species) = len(focal.row), (len(focal.x), len(focal.y_unit))
-    solver_floats = predictors**2 * (1 if candidates.lasso is None else species)
-    least = _NARROWEST_BLOCK if max(floats_each, solver_floats) <= _LARGE_POINT_FLOATS else 1
-    width = chunks.chunk_size(count, max(floats_each, solver_floats), _BLOCK_FLOATS, least)
     # Reverse mode recomputes each block, unless keeping them all takes little memory.
-    held = count * len(candidates.theta) * max(floats_each, solver_floats)
+    held = count * len(candidates.theta) * max(moments.floats_each, solver_floats)
     each = block if held <= _MOST_KEPT_FLOATS else jax.checkpoint(block)
     return chunks.join(jax.lax.map(each, chunks.split(focal, width)), count)

@@ -11,9 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ... import _linalg as la
+from ..._support import chunks
 from ..._support.arrays import epsilon
 
 _MOST_LASSO_ROUNDS = 500
+# With more predictors than this, LAPACK's solve beats multiplying by the inverse.
+_MOST_INVERTED = 16
+# The floats of the data of the fits that are redone together.
+_REDONE_FLOATS = 10_000
 
 # Tolerances are these powers of the machine epsilon, so that they suit both precisions.
 # A relative pivot below this has lost more than 40% of its digits to cancellation.
@@ -55,34 +60,52 @@ def rank_revealing(
     left, values, right = jnp.linalg.svd(triangle[:, :size])
     kept = values > epsilon() ** _ZERO_SINGULAR_VALUE * jnp.maximum(values[0], 1)
     inverse = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
-    slopes = (right.T * inverse) @ (left.T @ triangle[:, size:])
-    return slopes, jnp.where(kept, right.T, 0) @ right
+    with jax.default_matmul_precision("highest"):
+        slopes = (right.T * inverse) @ (left.T @ triangle[:, size:])
+        return slopes, jnp.where(kept, right.T, 0) @ right
+
+
+def _solve_with_pivots(gram: Array, cross: Array) -> tuple[Array, Float[Array, "P F"]]:
+    if len(gram) <= _MOST_INVERTED:
+        inverse, pivots = la.invert_positive(gram)
+        return la.matmul(inverse, cross), pivots
+    factor = jax.lax.linalg.cholesky(la.batch_first(gram), symmetrize_input=False)
+    slopes = jax.scipy.linalg.cho_solve((factor, True), la.batch_first(cross))
+    return la.batch_last(slopes), jnp.diagonal(factor, 0, -2, -1).T ** 2
 
 
 def least_squares(
     gram: Float[Array, "P P F"],
     cross: Float[Array, "P S F"],
     size: Float[Array, "P F"],
-    redo: Callable[[Array], tuple[Array, Array]],
+    redo: Callable[[Array, Array], tuple[Array, Array]],
+    rows: int,
 ) -> tuple[Float[Array, "P S F"], Float[Array, "P P F"]]:
-    """Slopes and projectors by the normal equations, or by `redo(f)` where those lose digits.
+    """Slopes and projectors by the normal equations, or by `redo` where those lose digits.
 
     `size` is the Gram diagonal before centring, which sets the rounding error of the pivots.
+    `redo(f, wanted)` fits point f to `rows` pairs. It must compute with `wanted`: given one point
+    only, XLA would otherwise lift it out of the loop, and run it whether needed or not.
     """
-    inverse, pivots = la.invert_positive(gram)
+    slopes, pivots = _solve_with_pivots(gram, cross)
     doubtful = ~(pivots > epsilon() ** _DOUBTFUL_PIVOT * size + epsilon() ** _ZERO_VARIANCE).all(0)
+    predictors, species, count = cross.shape
+    width = chunks.chunk_size(count, rows * (predictors + species), _REDONE_FLOATS)
 
     def redo_next(state: _Redoing) -> _Redoing:
         slopes, projector, doubtful = state
-        f = jnp.argmax(doubtful)
-        new_slopes, new_projector = redo(f)
+        # The first that are doubtful. Spare places point past the end, so sound fits are kept.
+        f = (jnp.cumsum(doubtful) <= jnp.arange(width)[:, None]).sum(1)
+        new_slopes, new_projector = jax.vmap(redo, out_axes=-1)(
+            jnp.minimum(f, count - 1), f < count
+        )
         return (
-            slopes.at[..., f].set(new_slopes),
-            projector.at[..., f].set(new_projector),
-            doubtful.at[f].set(False),
+            slopes.at[..., f].set(new_slopes, mode="drop"),
+            projector.at[..., f].set(new_projector, mode="drop"),
+            doubtful & (jnp.arange(count) > f[-1]),
         )
 
-    start = (la.matmul(inverse, cross), la.identity(gram), doubtful)
+    start = (slopes, la.identity(gram), doubtful)
     return jax.lax.while_loop(lambda state: state[2].any(), redo_next, start)[:2]
 
 

@@ -28,7 +28,7 @@ def _surrogate(settings: Settings, series: TimeSeries, key: PRNGKeyArray) -> Tim
     library, species = build_library(settings, series), len(series.species)
     share = library.weight / library.weight.sum()
     slopes = rank_revealing(library.x, library.y, share, jnp.zeros(library.x.shape[1]))[0]
-    residuals = library.y - library.x @ slopes
+    residuals = library.y - jnp.matmul(library.x, slopes, precision="highest")
     # The residuals' mean is the intercept, so drawing them uncentred supplies it.
     shocks = residuals[jr.choice(key, len(share), share.shape, p=share)]
     observed = embed(series, settings.lags)
@@ -36,7 +36,7 @@ def _surrogate(settings: Settings, series: TimeSeries, key: PRNGKeyArray) -> Tim
     def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shock, covariates, span, usable, next_observed = inputs
         x = library.scaled_x(jnp.concatenate([state, covariates]))
-        response = library.unscaled_y(x @ slopes + shock)
+        response = library.unscaled_y(jnp.matmul(x, slopes, precision="highest") + shock)
         ahead = jnp.append(
             as_abundance(settings, response, state[:species], span), state[:-species]
         )

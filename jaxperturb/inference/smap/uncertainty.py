@@ -1,5 +1,6 @@
 """Standard errors and the bootstrap of an S-map."""
 
+import functools
 import math
 
 import equinox as eqx
@@ -26,6 +27,8 @@ _POISSON_CDF = np.cumsum([1 / math.e / math.factorial(k) for k in range(10)])
 # With less than this share of the noise left in the residuals, they cannot measure it.
 _LEAST_RESIDUAL_SHARE = 1e-6
 _CHUNK_FLOATS = 200_000
+# The weights, or the solver's matrices, of the bootstrap draws that are refitted together.
+_DRAWS_FLOATS = 100_000
 
 
 @eqx.filter_jit
@@ -66,7 +69,8 @@ def standard_errors(
         lambda leaf: jnp.moveaxis(leaf, -1, 0), focal_rows(settings, library, jnp.arange(rows))
     )
     width = chunks.chunk_size(rows, rows * predictors, _CHUNK_FLOATS)
-    errors = jax.lax.map(one, (focal, slopes), batch_size=width) / to_scaled
+    with jax.default_matmul_precision("highest"):
+        errors = jax.lax.map(one, (focal, slopes), batch_size=width) / to_scaled
     return nan_unless(
         estimates.determined[:, None, None], errors[..., : estimates.coefficients.shape[-1]]
     )
@@ -76,6 +80,31 @@ def standard_errors(
 def _resampled_counts(key: PRNGKeyArray, draws: int, rows: int) -> Float[Array, "draws rows"]:
     uniform = jax.vmap(lambda key: jr.uniform(key, (rows,)))(jr.split(key, draws))
     return cast_float((uniform[..., None] > _POISSON_CDF).sum(-1))
+
+
+def _refit(
+    settings: Settings, series: TimeSeries, choice: Candidates, states: Array, counts: ArrayLike
+) -> Linearization:
+    estimates = estimate(settings, series, choice, counts)
+    return to_linearization(settings, series, estimates.coefficients, estimates.fitted, states)
+
+
+def _draws_at_once(settings: Settings, series: TimeSeries, choice: Candidates, draws: int) -> int:
+    species = len(series.species)
+    predictors = species * settings.lags + len(series.covariate_names)
+    solver_floats = predictors**2 * (1 if choice.lasso is None else species)
+    return chunks.chunk_size(draws, len(series) * max(len(series), solver_floats), _DRAWS_FLOATS)
+
+
+@eqx.filter_jit
+def _refit_in_chunks(
+    shared: tuple[Settings, TimeSeries, Candidates, Array], counts: Array, width: int
+) -> Linearization:
+    refit = functools.partial(_refit, *shared)
+    if width == 1:
+        return jax.lax.map(refit, counts)
+    refits = jax.lax.map(jax.vmap(refit), counts[chunks.padded_rows(len(counts), width)])
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[: len(counts)], refits)
 
 
 def bootstrap(
@@ -88,14 +117,9 @@ def bootstrap(
 ) -> Linearization:
     """Refit with the pairs resampled. One resample serves all focal points, so a window's steps
     err together as they really do."""
-
-    def refit(counts: ArrayLike) -> Linearization:
-        estimates = estimate(settings, series, choice, counts)
-        return to_linearization(settings, series, estimates.coefficients, estimates.fitted, states)
-
-    counts = _resampled_counts(key, draws, len(series))
-    if is_traced((settings, series, choice, counts)):
-        return jax.lax.map(refit, counts)
-    # A plain loop reuses the programs of the fit, which saves seconds of compilation.
-    refits = [refit(row) for row in np.asarray(counts)]
+    shared, counts = (settings, series, choice, states), _resampled_counts(key, draws, len(series))
+    if is_traced((shared, counts)) or not chunks.on_cpu():
+        return _refit_in_chunks(shared, counts, _draws_at_once(settings, series, choice, draws))
+    # One draw keeps a CPU busy, and reusing the programs of the fit saves seconds of compilation.
+    refits = [_refit(*shared, row) for row in np.asarray(counts)]
     return jax.tree.map(lambda *leaves: constant(np.stack(leaves)), *refits)
