@@ -84,4 +84,4 @@ def random_matrices(richness: int, count: int, *, key: PRNGKeyArray) -> Float[Ar
     # The correlations of a Wishart matrix with S + 1 degrees of freedom have a flat density.
     rows = jr.normal(key, (count, size, size + 1))
     rows = rows / jnp.linalg.norm(rows, axis=-1, keepdims=True)
-    return rows @ rows.mT
+    return jnp.matmul(rows, rows.mT, precision="highest")

@@ -171,7 +171,9 @@ class Gaussian(Sampler):
         variances = jnp.diag(self.covariance)
         jitter = jnp.where(variances > 0, variances * jnp.finfo(state.dtype).eps ** 0.75, 1)
         factor = jnp.linalg.cholesky(self.covariance + jnp.diag(jitter))
-        return self.mean + jnp.where(variances > 0, normals[:, :-2] @ factor.T, 0)
+        return self.mean + jnp.where(
+            variances > 0, jnp.dot(normals[:, :-2], factor.T, precision="highest"), 0
+        )
 
 
 class _Relative(_Sized):

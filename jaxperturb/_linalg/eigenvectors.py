@@ -29,5 +29,9 @@ def _leading_eigenpair_jvp(
     pinned = jnp.arange(len(a)) == jnp.argmax(jnp.abs(vector))
     inverse = jnp.linalg.inv(jnp.where(pinned, -vector[:, None], a - value * jnp.eye(len(a))))
     # A repeated eigenvalue has no derivative; zero keeps it from spoiling other rows.
-    change = -jnp.where(jnp.isfinite(inverse).all(), inverse, 0) @ (da @ vector)
+    change = -jnp.dot(
+        jnp.where(jnp.isfinite(inverse).all(), inverse, 0),
+        jnp.dot(da, vector, precision="highest"),
+        precision="highest",
+    )
     return (value, vector), (jnp.where(pinned, change, 0).sum(), jnp.where(pinned, 0, change))

@@ -90,12 +90,18 @@ def descend(
         direction, memory = lbfgs.update(gradient, best.memory, trial)
         direction = jnp.asarray(direction)
         # With no curvature yet, or the wrong sign of it, go straight downhill.
-        trusted = ~first & (direction @ gradient > 0)
+        trusted = ~first & (jnp.dot(direction, gradient, precision="highest") > 0)
         direction = jnp.where(trusted, direction, gradient)
         longest = jnp.maximum(jnp.abs(direction).max(), 1e-30)
         step = -direction * jnp.where(trusted, jnp.minimum(1, reach / longest), reach / 3 / longest)
 
-        moved = _Iterate(point=trial, value=value, step=step, slope=step @ gradient, memory=memory)
+        moved = _Iterate(
+            point=trial,
+            value=value,
+            step=step,
+            slope=jnp.dot(step, gradient, precision="highest"),
+            memory=memory,
+        )
         shortened = best._replace(step=best.step / _BACKTRACK, slope=best.slope / _BACKTRACK)
         return _Search(
             best=jax.tree.map(lambda new, old: jnp.where(accept, new, old), moved, shortened),

@@ -98,7 +98,7 @@ def _assemble(model: LotkaVolterra, x0: Array | None) -> Assembly:
         members, _, rounds = carry
         x = _equilibrium_of(in_units, members)[0]
         losing = jnp.where(members & ~(x >= _EXTINCT), _EXTINCT - x, 0)
-        gain = in_units.r + in_units.A @ x
+        gain = in_units.r + jnp.dot(in_units.A, x, precision="highest")
         invading = jnp.where(
             ~members & (start > 0) & (gain > 2 * _EXTINCT * jnp.abs(pool.r)), gain, 0
         )

@@ -67,13 +67,15 @@ def _examine(field: Field, state: Array | tuple[Array, Array]) -> tuple[StableEq
     flat = jnp.array(False)
     if isinstance(state, tuple):
         inverse, _, flat = la.invert(state[1])
-        state = -inverse @ state[0]
+        state = -jnp.dot(inverse, state[0], precision="highest")
     present, negative = state > 0, state < 0
     if field.depends_on_time():
         raise ValueError("the model changes with time, so it has no equilibrium")
     drift, relative = _relative(field, state, present)
     inverse, _, singular = la.invert(relative)
-    correction = jnp.where(present, inverse @ jnp.where(present, drift, 0), 0)
+    correction = jnp.where(
+        present, jnp.dot(inverse, jnp.where(present, drift, 0), precision="highest"), 0
+    )
     tolerance = by_precision(1e-4, 1e-2)
     moving = jnp.abs(drift) > tolerance * jnp.abs(relative).sum(1) * cast_float(present)
     # A Newton step makes up for rounded input, and makes the state follow the parameters.

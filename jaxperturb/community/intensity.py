@@ -208,7 +208,7 @@ def _intensities(
     predictability = nan_unless(defined, jnp.exp(-missed / jnp.where(defined, area, 1)))
     return {
         "intensity": intensity.T,
-        "community": ratio(total, jnp.abs(equilibrium.state @ z0)),
+        "community": ratio(total, jnp.abs(jnp.dot(equilibrium.state, z0, precision="highest"))),
         "predictability": predictability.T,
         "ok": ok,
     }

@@ -82,10 +82,12 @@ def _press(
         jnp.where(equilibrium.defined[:, None], by_parameter, 0) / unit,
     )
     delta = delta.ravel()
-    shift, influence = effects @ delta, effects.sum(0)
+    influence = effects.sum(0)
     from_mean = influence.sum() * delta.mean() / size
-    from_covariance = (influence - influence.mean()) @ (delta - delta.mean()) / size
-    spread = None if covariance is None else effects @ covariance @ effects.T
+    with jax.default_matmul_precision("highest"):
+        shift = effects @ delta
+        from_covariance = (influence - influence.mean()) @ (delta - delta.mean()) / size
+        spread = None if covariance is None else effects @ covariance @ effects.T
     values = {
         "state": equilibrium.state,
         "shift": shift,

@@ -53,7 +53,10 @@ def selection_effect(
     checks.in_range(yields, "yields")
     checks.in_range(significance, "significance", 0, 1, strict=True)
     richness = cast_float(present).sum()
-    effect = yields @ K - yields.sum() * jnp.where(present, K, 0).sum() / richness
+    effect = (
+        jnp.dot(yields, K, precision="highest")
+        - yields.sum() * jnp.where(present, K, 0).sum() / richness
+    )
     correlation = jnp.clip(pearson(yields, K, present), -1, 1)
     t = correlation * jnp.sqrt((richness - 2) / (1 - correlation**2))
     p_value = nan_unless(richness > 2, t_two_sided(t, richness - 2))

@@ -81,7 +81,7 @@ def _measure(
         return nan_unless(status.ok, states[-1])
 
     propagators = jax.vmap(jax.jacfwd(end))(protocol.states, protocol.ts)
-    predicted = jnp.einsum("nij,nkdj->nkdi", propagators, pulses)
+    predicted = jnp.einsum("nij,nkdj->nkdi", propagators, pulses, precision="highest")
     errors = jnp.linalg.norm(actual - predicted, axis=-1) / jnp.linalg.norm(predicted, axis=-1)
     errors = jnp.quantile(jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.5, -1, method="higher")
     limit = jax.vmap(_first_crossing, (0, 0, None))(sizes, errors, tolerance)
