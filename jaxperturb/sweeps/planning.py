@@ -18,7 +18,7 @@ _SHARE_OF_FREE_MEMORY = 0.5
 _MARGIN, _MOST_TRIES = 0.9, 3
 
 
-def _free_bytes(device: jax.Device) -> int | None:
+def _free_bytes(device: "jax.Device") -> int | None:  # type: ignore
     stats = device.memory_stats() or {}
     return stats["bytes_limit"] - stats.get("bytes_in_use", 0) if "bytes_limit" in stats else None
 
