@@ -10,6 +10,7 @@ from .._support import checks
 from .._support.errors import DataError, collected_warnings, warn
 from .._support.progress import progress_shown, working
 from ..data.formats import option
+from ..data.survey import emptiest
 from ..inference.base import Estimator
 from ..inference.registry import estimator_named, method_names
 from ..report.findings import Options
@@ -54,6 +55,7 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter "
             f"{option('tau')}, or fewer {option('species')}"
+            + (f". The emptiest are {emptiest(survey.missing)}" if emptiest(survey.missing) else "")
         )
     doubts = [*description.doubts, *doubts_in(survey.series, choice.skill, description.calibrated)]
     return Analysis(
