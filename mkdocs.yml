@@ -18,6 +18,7 @@ nav:
   - index.md
   - metrics.md
   - models.md
+  - attractors.md
   - units.md
   - surveys.md
   - estimators.md

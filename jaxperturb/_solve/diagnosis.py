@@ -19,6 +19,7 @@ from .solver import Solver
 from .states import InitialValueProblem, floor_for, flow_states
 from .stepping import is_implicit
 
+UNKNOWN_CAUSE = "the state blew up or became NaN, or the solver ran out of steps"
 # An explicit method's steps are held back by stability once the fastest decay fits into one.
 _STIFF = 1.0
 # A state that has grown this much, or grows this often in an interval, is on its way to infinity.

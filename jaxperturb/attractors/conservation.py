@@ -32,7 +32,17 @@ class Totals(NamedTuple):
 
 
 def _changes(field: Field, ts: Array, probes: Array) -> Float[Array, "N S"]:
-    return jax.vmap(lambda t, x: change(field, t, x))(ts, probes)
+    """The probes are dealt out among the flow and its impulses, all of which must keep a total."""
+    changes = jax.vmap(lambda t, x: change(field, t, x))(ts, probes)
+    turns = np.arange(len(ts))[:, None] % (len(field.impulses) + 1)
+    for turn, impulse in enumerate(field.impulses, 1):
+        changes = jnp.where(turns == turn, _changes(impulse.jump, ts, probes), changes)
+    return changes
+
+
+def _subtracted(field: Field, count: int) -> np.ndarray:
+    """The probes whose change is a difference of states, and so is rounded as they are."""
+    return field.discrete | (np.arange(count)[:, None] % (len(field.impulses) + 1) > 0)
 
 
 def find_totals(
@@ -54,7 +64,7 @@ def find_totals(
         ts = jnp.floor(ts)
 
     values, pushed = jax.jvp(lambda x: _changes(field, ts, x), (probes,), (probes * signs,))
-    terms = jnp.abs(values) + jnp.abs(pushed) + field.discrete * jnp.abs(probes)
+    terms = jnp.abs(values) + jnp.abs(pushed) + _subtracted(field, count) * jnp.abs(probes)
     usable = jnp.isfinite(terms).all(1)
     terms = jnp.where(usable[:, None], terms, 0)
     # A geometric mean, since one probe may have set off an exponential.

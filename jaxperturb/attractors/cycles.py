@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._solve.diagnosis import cause_of_failure
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
@@ -21,7 +22,8 @@ from .._support.types import ArrayLike
 from ..dynamics.tangent import from_start
 from ..dynamics.trajectory import whole_steps
 from ..linearization import Linearization
-from ..models.base import Model, check_model, species_of
+from ..models.base import ModelLike, check_model, species_of
+from ..models.impulses import check_repeats
 from .conservation import find_totals, neutral_ones
 from .floquet import log_multipliers
 from .shooting import LEVEL, PEAK, Guess, Search, Shot, follow, shoot
@@ -148,7 +150,7 @@ def _orbit(
 
 
 def periodic_orbit(
-    model: Model,
+    model: ModelLike,
     guess: ArrayLike,
     period: ArrayLike,
     *,
@@ -191,11 +193,18 @@ def periodic_orbit(
     check_model(model)
     guess, period = checks.array(guess, "guess", ["S"]), checks.array(period, "period", [])
     checks.in_range(period, "period", strict=True)
+    check_repeats(model, period, "period")
     iterations = whole_steps(model, period, "period")
     samples = checks.count(samples, "samples", 2)
     species, field = species_of(model, len(guess)), Field.trace(model, guess)
-    orbit = _orbit(field, guess, period, iterations, samples, as_solver(solver), species)
+    solver = as_solver(solver)
+    orbit = _orbit(field, guess, period, iterations, samples, solver, species)
     if concrete(orbit.ok) is not None and not orbit.ok:
+        ts = as_float([0, concrete(jax.lax.stop_gradient(period))])
+        if cause := cause_of_failure(field, guess, ts, solver, species):
+            raise SolveError(
+                f"no isolated cycle was found, since the run from guess fails: {cause}"
+            )
         raise SolveError(
             "no isolated cycle was found: shooting failed, or it ended at an equilibrium. "
             "Take the guess from the end of a long simulation, and the period from recurrence_time"

@@ -16,7 +16,7 @@ from .._support.failures import solved
 from .._support.results import Result, tidy
 from .._support.types import ArrayLike
 from ..linearization import Linearization
-from ..models.base import Model, check_model, species_of
+from ..models.base import ModelLike, check_model, species_of
 from .boundary import boundary_jacobian
 from .conservation import find_totals, neutral_ones
 from .roots import find_root, follow
@@ -147,7 +147,7 @@ def _raise_if_failed(found: _Found, species: tuple[str, ...]) -> None:
     )
 
 
-def equilibrium(model: Model, guess: ArrayLike) -> Equilibrium:
+def equilibrium(model: ModelLike, guess: ArrayLike) -> Equilibrium:
     """Find the equilibrium near `guess`, stable or not, by Newton's method.
 
         f(x*) = 0, and dx*/dp = −J⁻¹ ∂f/∂p for any parameter p

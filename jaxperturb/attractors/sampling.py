@@ -9,11 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._solve.diagnosis import UNKNOWN_CAUSE, cause_of_failure
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
 from .._support import checks
-from .._support.arrays import cast_float, concrete, epsilon, floats_to_arrays, is_traced, nan_unless
+from .._support.arrays import (
+    as_float,
+    cast_float,
+    concrete,
+    epsilon,
+    floats_to_arrays,
+    is_traced,
+    nan_unless,
+)
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
 from .._support.implicit import undefined_slope_if
@@ -22,7 +31,8 @@ from .._support.types import ArrayLike
 from ..dynamics.tangent import separate_windows
 from ..dynamics.trajectory import whole_steps
 from ..linearization import Linearization
-from ..models.base import Model, check_model, species_of
+from ..models.base import ModelLike, check_model, species_of
+from ..models.impulses import check_repeats, schedules
 from .doubts import REASONS, Doubt
 from .settling import settle
 from .survey import LONGEST_MAP_CYCLE
@@ -51,7 +61,7 @@ class Attractor(SeriesResult):
     on_cycle: Bool[Array, ""]
     period: Float[Array, ""]
     ok: Bool[Array, ""]
-    model: Model = eqx.field(repr=False)
+    model: ModelLike = eqx.field(repr=False)
     solver: Solver = eqx.field(repr=False)
     # The model's value at each state, by which `measure` knows that it is still the same model.
     motion: Float[Array, "N S"] = eqx.field(repr=False)
@@ -191,7 +201,7 @@ def _find(
 
 
 def attractor(
-    model: Model,
+    model: ModelLike,
     x0: ArrayLike,
     transient: ArrayLike,
     *,
@@ -239,6 +249,9 @@ def attractor(
     if forcing_period is not None:
         forcing_period = checks.array(forcing_period, "forcing_period", [])
         checks.in_range(forcing_period, "forcing_period", strict=True)
+        check_repeats(model, forcing_period, "forcing_period")
+    if any(layer.times is not None for layer in schedules(model)):
+        raise ValueError("impulses at listed times leave no attractor; give them a period=")
     iterations = whole_steps(model, transient, "transient")
     samples = checks.count(samples, "samples", LONGEST_MAP_CYCLE if iterations else 2)
     species, solver, model = species_of(model, len(x0)), as_solver(solver), floats_to_arrays(model)
@@ -259,10 +272,9 @@ def attractor(
     )
     if concrete(result.ok) is not None:
         if not result.ok:
-            raise SolveError(
-                "the model blew up or returned NaN before it settled; if it is stiff, pass a "
-                "solver=. A power below 1 takes a species to zero in finite time, and then to NaN"
-            )
+            ts = as_float([0, concrete(jax.lax.stop_gradient(transient))])
+            cause = cause_of_failure(field, x0, ts, solver, species)
+            raise SolveError(f"the run failed before it settled: {cause or UNKNOWN_CAUSE}")
         if is_traced(result.states) and result.undecided:
             warn(
                 f"the attractor is undecided: {result.reason}. Gradients through a chaotic or "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._solve.adjoints import Status
-from .._solve.diagnosis import cause_of_failure
+from .._solve.diagnosis import UNKNOWN_CAUSE, cause_of_failure
 from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states, noisy_flow_states
@@ -95,8 +95,7 @@ def raise_if_failed(status: Status, ts: Array, explain: Callable[[], str | None]
     place = ""
     if reached is not None and times is not None and 0 <= reached < len(times) - 1:
         place = f" between t = {times[reached]:g} and t = {times[reached + 1]:g}"
-    cause = explain() or "the state blew up or became NaN, or the solver ran out of steps"
-    raise SolveError(f"the solve failed{place}: {cause}")
+    raise SolveError(f"the solve failed{place}: {explain() or UNKNOWN_CAUSE}")
 
 
 @eqx.filter_jit

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._support import checks, types
-from .._support.arrays import as_float
+from .._support.arrays import as_float, concrete
 from .base import Flow, ModelLike, check_model
 from .forcing import Forcing, Parameter, ParameterLike, as_parameter, at_time
 
@@ -112,6 +113,18 @@ def after_impulse(model: Impulsive, t: Array, x: Array) -> Array:
 def schedules(model: object) -> list[Impulsive]:
     """The model's layers of impulses, the innermost first."""
     return [*schedules(model.flow), model] if isinstance(model, Impulsive) else []
+
+
+def check_repeats(model: object, period: Array, name: str) -> None:
+    """Require a `period` to hold a whole number of each schedule's periods, if that is known."""
+    for layer in schedules(model):
+        own, whole = (concrete(jax.lax.stop_gradient(p)) for p in (layer.period, period))
+        if layer.period is None or own is None or whole is None:
+            continue
+        if abs(whole / own / max(np.round(whole / own), 1) - 1) > 1e-5:
+            raise ValueError(
+                f"{name} must be a whole multiple of the impulses' period, {own:g}; got {whole:g}"
+            )
 
 
 def hides_impulses(model: object) -> bool:

@@ -84,6 +84,29 @@ def test_a_sweep_varies_the_schedule():
     np.testing.assert_allclose(table["x"], by_hand(0.6, periods, 0.3), rtol=1e-8)
 
 
+def test_a_harvested_cycle_and_its_gradient_match_the_closed_form():
+    def found(survival):
+        orbit = jp.periodic_orbit(harvested(survival, 1.0, 0.0), 0.5, 1.0)
+        return jnp.array([orbit.states[0, 0], orbit.resilience])
+
+    def expected(survival):
+        return jnp.array([(np.e - 1 / survival) / (np.e - 1), 1 + jnp.log(survival)])
+
+    np.testing.assert_allclose(*(jax.jvp(f, (0.5,), (1.0,)) for f in (found, expected)), rtol=1e-6)
+
+
+def test_pulse_vaccination_keeps_the_populations_total():
+    # Vaccination moves people to the second class, and a cull halves a third.
+    def waning(t, x):
+        return jnp.array([x[1], -x[1], 1 - x[2]])
+
+    model = Impulsive(waning, period=1.0, jump=lambda t, x: x + x[0] / 2 * jnp.array([-1, 1, 0]))
+    orbit = jp.periodic_orbit(Impulsive(model, period=1.0, multiply=[1, 1, 0.5]), [3, 1, 1], 1.0)
+    immune, kept = 4 / (2 * np.e - 1), (np.e - 1) / (np.e - 0.5)
+    assert orbit.conserved == 1
+    np.testing.assert_allclose(orbit.states[0], [4 - immune, immune, kept], rtol=1e-7)
+
+
 def test_removing_a_species_makes_the_propagator_singular():
     model = Impulsive(lambda t, x: -x, times=0.5, multiply=[1.0, 0.0])
     rates = jp.growth_rates(jp.linearize(model, [1.0, 1.0], [0, 1]), steps=1)
@@ -105,6 +128,8 @@ class Wrapping(jp.Flow):
         (lambda: Impulsive(lambda t, x: x, times=[2, 1]), "must increase"),
         (lambda: jp.simulate(harvested([1, 2], 1, 0), 1.0, [0, 1]), "each of the 1 species"),
         (lambda: jp.simulate(Wrapping(harvested(1, 1, 0)), 1.0, [0, 1]), "would be lost"),
+        (lambda: jp.periodic_orbit(harvested(0.5, 1, 0), 1.0, 1.5), "whole multiple"),
+        (lambda: jp.attractor(Impulsive(lambda t, x: -x, times=1), 1.0, 9), "listed times"),
         (lambda: jp.equilibrium(harvested(0.5, 1, 0), [1.0]), "time"),
     ],
 )
