@@ -161,6 +161,11 @@ class Switches:
             return None if smooth else f"a comparison inside {_ENCLOSING[name]}"
         return None
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether the rates themselves may jump, and not only their slopes."""
+        return not all(switch.corner for switch in self.switches.values())
+
     @functools.cached_property
     def waits_for_an_instant(self) -> bool:
         """Whether the time, or something that varies with it, is tested for equality."""

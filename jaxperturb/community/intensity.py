@@ -245,9 +245,13 @@ def response_intensity(
         )
     if rtol is None:
         raise ValueError("rtol must be a number, such as the default 1e-5")
-    results = _intensities(
-        Field.trace(model, equilibrium.state), equilibrium, tau, Solver(rtol=rtol), pulses
-    )
+    field = Field.trace(model, equilibrium.state)
+    if field.switches.may_jump:
+        warn(
+            "response_intensity does not stop at the model's thresholds, so a recovery that crosses "
+            "one is less accurate, and its gradient misses the jump; pulse_response handles both"
+        )
+    results = _intensities(field, equilibrium, tau, Solver(rtol=rtol), pulses)
     if (ok := concrete(results["ok"])) is not None and not ok.all():
         warn(f"{(~ok).sum()} of {len(ok)} pulses failed to solve and are NaN; see .ok")
     return ResponseIntensity(**results, species=species)

@@ -1,5 +1,7 @@
 """Switches in time and state, against closed forms and SciPy."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -83,6 +85,17 @@ def test_jump_times_serve_a_callback():
 def test_what_cannot_be_followed_is_named(rate, cause):
     with pytest.warns(jp.ReliabilityWarning, match=cause):
         jax.eval_shape(lambda: integral(rate))
+
+
+def test_a_solver_that_does_not_stop_at_thresholds_says_so():
+    def model(t, x):
+        return x * (1 - x) * jnp.where(x > 0.5, 1, 2)
+
+    with pytest.warns(jp.ReliabilityWarning, match="does not stop at the model's thresholds"):
+        jax.eval_shape(lambda: jp.community.response_intensity(model, [1.0], [[-0.7]]))
+    series = jp.TimeSeries(np.arange(9), np.linspace(1, 2, 9)[:, None])
+    with warnings.catch_warnings(action="error"), pytest.raises(Warning, match="fixed steps"):
+        jp.LatentODE(Braked(2.0)).fit(series, key=jax.random.key(0))
 
 
 class Braked(jp.Flow):

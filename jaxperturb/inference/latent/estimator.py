@@ -2,11 +2,13 @@
 
 from jaxtyping import PRNGKeyArray
 
+from ..._solve.field import Field
 from ..._support.arrays import is_traced
 from ..._support.errors import warn
 from ...data.series import TimeSeries, check_is_series
 from ...data.survey import Survey
 from ...models.base import Model, species_of
+from ...models.forcing import at_time
 from ..archive import Arrays, Record
 from ..base import Suggestion
 from .dynamics import Mechanistic
@@ -88,6 +90,12 @@ class LatentODE(LatentSettings):
                 raise ValueError(
                     "your model cannot see the series' covariates; leave them out, and force its "
                     "parameters with jp.models.Interpolated"
+                )
+            # Forcings are left out, since a table's knots are corners at worst.
+            if Field.trace(at_time(self.model, 0.0), series.values).switches.may_jump:
+                warn(
+                    "LatentODE fits with fixed steps that do not stop at your model's switches, so "
+                    "it may miss a short season, and cannot estimate a threshold or a date"
                 )
         problem, outcome = search(self, series, key)
         estimate, message = outcome.estimate, "converged"

@@ -13,6 +13,7 @@ from ..._support.errors import SolveError
 from ..._support.progress import working
 from ...data.series import TimeSeries
 from ...models.base import Flow, check_model
+from ...models.impulses import Impulsive
 from ...models.naming import continuous_names
 from ..base import Estimator
 from .evidence import (
@@ -45,6 +46,11 @@ class LatentSettings(Estimator):
         checks.count(self.max_steps, "max_steps")
         if self.model is not None:
             check_model(self.model, Flow)
+            if not isinstance(self.model, Flow) or isinstance(self.model, Impulsive):
+                raise TypeError(
+                    "LatentODE needs a jp.Flow subclass with its parameters as fields, and no "
+                    "impulses; give known harvests to jp.StateSpace as covariates instead"
+                )
         elif self.parameters is not None:
             raise ValueError("parameters names the unknowns of your own model; pass model= too")
 
