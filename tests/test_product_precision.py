@@ -29,9 +29,6 @@ PACKAGE, JAX = (str(Path(module.__file__).parent) + os.sep for module in (jp, ja
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 TS, KEY = np.arange(30.0), jr.key(0)
 VALUES = np.random.default_rng(0).lognormal(0, 0.3, (30, 3))
-AT_DEFAULT_PRECISION = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="their products do not ask for a precision"
-)
 
 
 def imprecise_products(function, *arguments, folder=PACKAGE):
@@ -133,12 +130,10 @@ def test_public_functions(program):
     assert imprecise_products(program, VALUES) == []
 
 
-@AT_DEFAULT_PRECISION
 def test_the_attractors():
     assert imprecise_products(attractors, VALUES) == []
 
 
-@AT_DEFAULT_PRECISION
 def test_the_state_space_kernels():
     data = prepare(jp.TimeSeries(TS, VALUES), "auto", None, None)
     model, progress = build(data, Form(flow=True, density="curved", taylor=True))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._support.arrays import with_exact_products
 from ..models.base import ModelLike, name_of
 
 _NUMPY = (
@@ -47,12 +48,11 @@ def _advice(error: Exception) -> str | None:
     return next((advice for kind, advice in _MISTAKES if isinstance(error, kind)), None)
 
 
+@with_exact_products
 def evaluate(model: ModelLike, t: Array, x: Array) -> Array:
     """f(t, x) as an array of the state's shape."""
     try:
-        # A GPU would otherwise round the factors of a float32 product to three digits.
-        with jax.default_matmul_precision("highest"):
-            result = model(t, x)
+        result = model(t, x)
     except (TypeError, ValueError, IndexError) as error:
         if (advice := _advice(error)) is None:
             raise

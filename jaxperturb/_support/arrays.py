@@ -2,7 +2,8 @@
 
 import datetime
 import functools
-from typing import TypeVar
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from .errors import warn
 
 Tree = TypeVar("Tree")
+Arguments = ParamSpec("Arguments")
 
 
 @functools.cache
@@ -40,6 +42,17 @@ def by_precision(double: float, single: float) -> float:
 def near_underflow() -> float:
     """Below this size a number keeps no relative accuracy through a solver's arithmetic."""
     return by_precision(1e-280, 1e-28)
+
+
+def with_exact_products(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """A GPU would otherwise round the factors of a float32 matrix product to three digits."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Tree:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return wrapped
 
 
 def is_traced(tree: PyTree) -> bool:

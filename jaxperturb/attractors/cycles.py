@@ -14,7 +14,7 @@ from .._solve.field import Field
 from .._solve.solver import Solver, SolverLike, as_solver
 from .._solve.states import flow_states, map_states
 from .._support import checks
-from .._support.arrays import as_float, concrete, nan_unless
+from .._support.arrays import as_float, concrete, nan_unless, with_exact_products
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
 from .._support.results import Labels, Result, wide
@@ -113,6 +113,7 @@ def _find(
 
 
 @eqx.filter_jit
+@with_exact_products
 def _orbit(
     field: Field,
     guess: Array,
@@ -202,9 +203,7 @@ def periodic_orbit(
     if concrete(orbit.ok) is not None and not orbit.ok:
         ts = as_float([0, concrete(jax.lax.stop_gradient(period))])
         if cause := cause_of_failure(field, guess, ts, solver, species):
-            raise SolveError(
-                f"no isolated cycle was found, since the run from guess fails: {cause}"
-            )
+            raise SolveError(f"no isolated cycle was found, as the run from guess fails: {cause}")
         raise SolveError(
             "no isolated cycle was found: shooting failed, or it ended at an equilibrium. "
             "Take the guess from the end of a long simulation, and the period from recurrence_time"

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from .. import _linalg as la
 from .._solve.field import Field
 from .._support import checks
-from .._support.arrays import concrete, nan_unless, safe_log
+from .._support.arrays import concrete, nan_unless, safe_log, with_exact_products
 from .._support.errors import SolveError
 from .._support.failures import solved
 from .._support.results import Result, tidy
@@ -113,6 +113,7 @@ def local_stability(jacobian: Array, discrete: bool, conserved: Array) -> LocalS
 
 
 @eqx.filter_jit
+@with_exact_products
 def _equilibrium(field: Field, guess: Array) -> _Found:
     if field.depends_on_time():
         raise ValueError(

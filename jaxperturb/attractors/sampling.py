@@ -22,6 +22,7 @@ from .._support.arrays import (
     floats_to_arrays,
     is_traced,
     nan_unless,
+    with_exact_products,
 )
 from .._support.errors import SolveError, warn
 from .._support.failures import solved
@@ -151,6 +152,7 @@ class _Samples(NamedTuple):
 
 
 @eqx.filter_jit
+@with_exact_products
 def _find(
     field: Field,
     x0: Array,

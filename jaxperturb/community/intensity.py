@@ -248,7 +248,7 @@ def response_intensity(
     field = Field.trace(model, equilibrium.state)
     if field.switches.may_jump:
         warn(
-            "response_intensity does not stop at the model's thresholds, so a recovery that crosses "
+            "response_intensity does not stop at the model's thresholds, so a recovery across "
             "one is less accurate, and its gradient misses the jump; pulse_response handles both"
         )
     results = _intensities(field, equilibrium, tau, Solver(rtol=rtol), pulses)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._support.arrays import with_exact_products
 from .candidate import Candidate, Levels
 from .growth import steps_from
 
@@ -25,6 +26,7 @@ class Filtered(NamedTuple):
 
 
 @jax.jit
+@with_exact_products
 def run_filter(
     model: Candidate, weights: Array, levels: Levels, logs: Array, fitted: Array
 ) -> Filtered:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from ..._support.arrays import with_exact_products
 from .banded import inverse_root
 from .candidate import Candidate, Draws, Levels, Point, cost_of_levels
 from .laplace import Posterior, draw, line_search, posterior_at
@@ -191,6 +192,7 @@ def _new_regulation(
 
 
 @jax.jit
+@with_exact_products
 def fit_round(
     model: Candidate,
     progress: Progress,

@@ -11,7 +11,7 @@ import scipy.stats
 from jaxtyping import Array, Float
 
 from ... import _linalg as la
-from ..._support.arrays import as_float, constant
+from ..._support.arrays import as_float, constant, with_exact_products
 from ...data.series import TimeSeries
 from ...linearization import Linearization, Propagators
 from .candidate import Draws, Point
@@ -34,6 +34,7 @@ class Local(NamedTuple):
 
 
 @jax.jit
+@with_exact_products
 def _steps(growth: Growth, logs: Array, weights: Array, departures: Array) -> Steps:
     """To first order in the departures.
 
@@ -69,6 +70,7 @@ def averaged(members: Sequence[Member], modes: Sequence[Point]) -> Local:
 
 
 @eqx.filter_jit
+@with_exact_products
 def _propagators(matrices: Array, durations: Array, linked: Array) -> Propagators:
     steps = Propagators.from_matrices(la.batch_last(matrices), durations)
     return steps.take(slice(-1)).only_where(linked)
