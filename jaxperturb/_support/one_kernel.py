@@ -8,7 +8,7 @@ work, on versions and machines that were tested. Anything else is compiled as us
 import math
 import platform
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ def as_one_kernel(function: Callable[[], Results]) -> Results:
         return jnp.concatenate([jnp.ravel(x).astype(float_dtype()) for x in results])
 
     packed = set_xla_metadata(kernel(traced.consts), xla_cpu_small_call="true", inlineable="false")
-    parts = jnp.split(packed, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    parts = jnp.split(cast(jax.Array, packed), np.cumsum([leaf.size for leaf in leaves])[:-1])
     return structure.unflatten(
         part.reshape(leaf.shape).astype(leaf.dtype)
         for part, leaf in zip(parts, leaves, strict=True)
