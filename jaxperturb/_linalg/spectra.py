@@ -79,6 +79,27 @@ def _top_projector(a: Array) -> Array:
     return jax.lax.while_loop(unfinished, square, start).power
 
 
+def _top_by_bisection(a: Array) -> Array:
+    """Sturm's test on the tridiagonal form. `eigvalsh` would find all the vectors too."""
+    a, log_size = normalize(a)
+    _, main, off, _ = jax.lax.linalg.tridiagonal(batch_first(a))
+    main, off = (jnp.moveaxis(x, -1, 0) for x in (main, off**2))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+
+        def eliminate(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            return jnp.where(pivot > 0, middle - row[0] - row[1] / pivot, 0), None
+
+        # middle·I − A is positive definite if every pivot is.
+        above = jax.lax.scan(eliminate, middle - main[0], (main[1:], off))[0] > 0
+        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
+
+    bracket = main.max(0), main.max(0) + 2 * jnp.sqrt(off.max(0))
+    top = jax.lax.fori_loop(0, jnp.finfo(a.dtype).nmant + 2, halve, bracket)[0]
+    return (top + 0 * main.sum(0)) * jnp.exp(log_size)
+
+
 @jax.custom_jvp
 def top_eigenvalue(a: Float[Array, "S S *batch"]) -> Float[Array, " *batch"]:
     """The largest eigenvalue. Its derivative is finite at a tie too."""
@@ -86,7 +107,7 @@ def top_eigenvalue(a: Float[Array, "S S *batch"]) -> Float[Array, " *batch"]:
         return (lambda a: a[0, 0], _top_of_two, _top_of_three)[len(a) - 1](a)
     if len(a) <= UNROLL_LIMIT:
         return total(_top_projector(a) * a, 2)
-    return jnp.linalg.eigvalsh(batch_first(a))[..., -1]
+    return _top_by_bisection(a)
 
 
 @top_eigenvalue.defjvp

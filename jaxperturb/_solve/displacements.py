@@ -81,7 +81,7 @@ class _Copies(System[Array, Array]):
     floor: Floor
 
     def rate(self, t: Array, y: Array) -> Array:
-        return self.span * jax.vmap(self.field, (None, -1), -1)(self.start + t * self.span, y)
+        return self.span * self.field.of_copies(self.start + t * self.span, y)
 
     def review(
         self, t: Array, y0: Array, y1: Array, error: Array, step: Array

@@ -5,10 +5,12 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
+from .._support import programs
 from .._support.arrays import by_precision, near_underflow
 from .._support.errors import warn
 from .._support.tracing import Traced, trace_with
@@ -17,7 +19,7 @@ from ..models.impulses import Impulsive, after_impulse, hides_impulses, impulses
 from .equations import evaluate
 from .indexing import stray_index
 from .rounding import rounding_noise, uneven
-from .switches import Switches, switches_of
+from .switches import Source, Switches, switches_of
 
 # An entry that can pass through zero is negligible below this share of its starting size.
 _FLOOR_SHARE = 1e-3
@@ -119,6 +121,27 @@ class Field(eqx.Module):
         t = jnp.asarray(t, x.dtype)
         guarded = self.switches.guards or self.switches.on_state.any()
         return _from_above(self.function, t, x) if guarded else self.function(t, x)
+
+    def of_copies(self, t: Array, copies: Float[Array, "S m"]) -> Float[Array, "S m"]:
+        """f at many states that share a time."""
+        switches = self.switches
+
+        def is_season(equation: JaxprEqn) -> bool:
+            wave = equation.primitive.name in ("sin", "cos")
+            return wave and Source.STATE not in switches.source_of(*equation.invars)
+
+        def rule(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+            results = programs.apply(equation, inputs)
+            # XLA takes a sine for cheap and would repeat it for every copy, but not a quotient.
+            return [results[0] / (1 + 0 * inputs[0])] if is_season(equation) else results
+
+        def rate(x: Array) -> Array:
+            values = program.bound([*self.function.constants, jnp.asarray(t, x.dtype), x])
+            return programs.run_equations(program.equations, values, rule)(program.outputs[0])
+
+        program, plain = switches.program, not (switches.guards or switches.switches)
+        seasonal = plain and any(map(is_season, program.equations))
+        return jax.vmap(rate if seasonal else functools.partial(self, t), -1, -1)(copies)
 
     def with_jacobian(
         self, t: Array, x: Float[Array, " S"]

@@ -213,7 +213,7 @@ def _windows_in_blocks(
     host = jax.tree.map(np.asarray, steps)
     rows, longest = len(host.valid) + 1, int(nesting.counts[-1]) * int(nesting.unit)
     work = rows * len(nesting.counts) * len(host.pair) ** 2
-    threads = max(min(cores.available(), work // _LEAST_WORK, rows // (4 * longest)), 1)
+    threads = max(min(cores.available(), work // _LEAST_WORK, rows // (2 * longest)), 1)
     kept = -(-rows // threads)
     size = blocks.capacity(kept + longest * (threads > 1))
     # Only a gap of one unit between several horizons has a faster program of its own.
