@@ -29,6 +29,7 @@ from .table import Table, pc, text_column
 
 # A last row of our own, which an unclosed quote would swallow.
 _END = "\x03"
+_SPACES = b" \t\r\v\f\x1c\x1d\x1e\x1f"
 _BLOCK_BYTES, _BATCH_ROWS = 2**24, 1000
 
 
@@ -126,9 +127,13 @@ def _columns(body: bytes, separator: str, width: int, first_line: int) -> list[p
             f"a quote that opens at line {first_line + rows} is never closed; correct it, or set "
             f"{option('separator')}"
         )
+    # Within quotes, even the end of a line may pad a cell.
+    padded = not body.isascii() or any(c in body for c in _SPACES + b'"' if c != ord(separator[0]))
     for place, cells in enumerate(columns):
         whole = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
-        columns[place] = pc.utf8_trim_whitespace(whole.slice(0, rows))
+        columns[place] = whole.slice(0, rows)
+        if padded:
+            columns[place] = pc.utf8_trim_whitespace(columns[place])
     return columns
 
 

@@ -1,12 +1,13 @@
 """Cells to numbers."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..._support import cores
 from ..advice import AmbiguityError, Answer
 from ..formats import listed
 from .cells import (
@@ -30,12 +31,13 @@ _PRESENT, _ABSENT = ("present", "true", "yes", "detected"), ("absent", "false", 
 _BLOCK_CELLS, _VOTING_CELLS, _CLEAR_VOTE, _MOST_CODES = 2**18, 2000, 20, 20
 
 
-def _blocks(table: Table, names: Sequence[str]) -> Iterator[tuple[Sequence[str], pa.Array]]:
-    """Some columns at a time, end to end."""
+def _blocks(table: Table, names: Sequence[str]) -> list[Sequence[str]]:
     step = max(1, _BLOCK_CELLS // max(1, len(table)))
-    for start in range(0, len(names), step):
-        some = names[start : start + step]
-        yield some, pa.concat_arrays([table.columns[name] for name in some])
+    return [names[start : start + step] for start in range(0, len(names), step)]
+
+
+def _joined(table: Table, names: Sequence[str]) -> pa.Array:
+    return pa.concat_arrays([table.columns[name] for name in names])
 
 
 def _characters(cells: pa.Array) -> bytes:
@@ -100,9 +102,9 @@ def _decimal_mark(table: Table, wanted: Sequence[str]) -> str:
     if votes.min() or votes.max() < _CLEAR_VOTE:
         padded = not votes[0] and matching(sample, _FINAL_ZERO).any()
         hinted = table.separator == ";" or votes[1] or padded
-        if not hinted and all(b"," not in _characters(c) for _, c in _blocks(table, names)):
+        if not hinted and all(b"," not in _characters(table.columns[name]) for name in names):
             return "."
-        votes = sum((_votes(cells) for _, cells in _blocks(table, names)), np.zeros(2))
+        votes = sum((_votes(_joined(table, some)) for some in _blocks(table, names)), np.zeros(2))
     for name in [] if votes.any() else names:
         _refuse_doubtful_mark(table, name)
     return "," if votes[1] > votes[0] else "."
@@ -114,8 +116,10 @@ def _quickly(table: Table, cells: pa.Array, mark: Callable[[], str]) -> np.ndarr
     given = ~mask(pc.is_in(cells, text_column([*usual, "NaN"])))
     present = cells if given.all() else only(cells, given)
     characters = _characters(present)
-    if marks := characters.translate(None, b"0123456789+-eE"):
-        if marks.strip(b".,") or marks.strip(mark().encode()) or mark() == "either":
+    if characters.translate(None, b"0123456789+-eE.,"):
+        return None
+    if marks := [sign for sign in ".," if sign.encode() in characters]:
+        if marks != [mark()]:
             return None
         if mark() == ",":
             pointed = pa.py_buffer(characters.replace(b",", b"."))
@@ -207,14 +211,20 @@ def numbers(table: Table, names: Sequence[str]) -> np.ndarray:
     written = [name for name in names if is_text(table.columns[name])]
     for name in set(names) - set(written):
         values[position[name]] = table.columns[name].to_numpy(zero_copy_only=False)
-    mark, bad = functools.cache(lambda: _decimal_mark(table, written)), {}
-    for some, cells in _blocks(table, written):
+    mark = functools.cache(lambda: _decimal_mark(table, written))
+
+    def convert(some: Sequence[str]) -> dict[str, np.ndarray]:
+        """Returns the cells that are no numbers."""
+        cells, wrong = _joined(table, some), {}
         if (found := _quickly(table, cells, mark)) is None:
-            found, wrong = _carefully(table, cells, mark)
-            columns = zip(some, wrong.reshape(len(some), -1), strict=True)
-            bad |= {name: flags for name, flags in columns if flags.any()}
+            found, flags = _carefully(table, cells, mark)
+            wrong = dict(zip(some, flags.reshape(len(some), -1), strict=True))
         values[[position[name] for name in some]] = found.reshape(len(some), -1)
-    if bad:
+        return {name: flags for name, flags in wrong.items() if flags.any()}
+
+    blocks = _blocks(table, written)
+    found = cores.map_in_threads(convert, blocks, len(blocks))
+    if bad := {name: flags for block in found for name, flags in block.items()}:
         _refuse_words(table, bad, len(names))
     _clear_codes(table, names, values)
     return values.T
