@@ -1,12 +1,11 @@
 """From a series and the estimator's options to the data that every candidate shares."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..._support import checks
 from ..._support.errors import DataError
+from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
 from .forms import MANY_SPECIES, MOST_SLOPES, Data
 
@@ -17,8 +16,6 @@ _SCREENED_PARTNERS = 8
 _SMALL_COUNT = 10
 # A species is absent from a replicate if, going by its zeros elsewhere, so many are this unlikely.
 _CHANCE_OF_ZEROS = 0.01
-
-Links = tuple[tuple[bool, ...], ...] | tuple[tuple[str, str], ...]
 
 
 def why_not_abundances(series: TimeSeries) -> str | None:
@@ -81,23 +78,6 @@ def _absent(series: TimeSeries, kept: np.ndarray) -> np.ndarray:
     return ((others == 0) & (chance < _CHANCE_OF_ZEROS))[codes]
 
 
-def _allowed(links: Links | None, species: Sequence[str]) -> np.ndarray:
-    """`[i, j]` says whether j may act on i."""
-    size = len(species)
-    if links is None:
-        return np.ones((size, size), bool)
-    allowed = np.eye(size, dtype=bool)
-    if links and isinstance(links[0][0], bool):
-        if np.shape(links) != allowed.shape:
-            raise ValueError(f"links must have shape ({size}, {size}), got {np.shape(links)}")
-        return allowed | np.array(links)
-    for source, target in links:
-        for name in source, target:
-            checks.one_of(name, "each name in links", species)
-        allowed[species.index(str(target)), species.index(str(source))] = True
-    return allowed
-
-
 def _screened(data: Data, allowed: np.ndarray, count: int) -> np.ndarray:
     """Each species' partners, by forward selection on its changes of log abundance."""
     rows, chosen = np.flatnonzero(data.linked), []
@@ -128,7 +108,7 @@ def prepare(
     if cause := why_not_abundances(seen):
         raise DataError(f"no state-space model suits this series: {cause}")
     efforts, covariates = split_effort(series, effort)
-    allowed, index = _allowed(links, series.species), np.arange(size)
+    allowed, index = allowed_by(links, series.species), np.arange(size)
     absent = _absent(series, kept)
     data = Data(
         series=series,

@@ -1,42 +1,18 @@
 """The options of a state-space fit, apart from what can be done with them."""
 
-from collections.abc import Iterable
-
 import equinox as eqx
 import numpy as np
-import pandas as pd
 
 from ..._support import checks
+from ..._support.links import Links, as_links
 from ..._support.progress import Tick
 from ...data.series import TimeSeries
 from .contenders import Contender, weights_of
 from .forms import Data
-from .preparing import Links, prepare
+from .preparing import prepare
 from .search import search
 
 _DENSITIES = ("linear", "log", "saturating", "curved")
-
-
-def _as_links(links: pd.DataFrame | Iterable | None) -> Links | None:
-    if links is None:
-        return None
-    if isinstance(links, pd.DataFrame):
-        checks.same_species(links.columns, list(map(str, links.index)), "the columns of links")
-        links = [(links.columns[j], links.index[i]) for i, j in np.argwhere(_flags(links))]
-        return tuple((str(source), str(target)) for source, target in links)
-    rows = [row if isinstance(row, str) else list(row) for row in links]
-    if all(isinstance(row, list) and len(row) == 2 and isinstance(row[0], str) for row in rows):
-        return tuple((str(source), str(target)) for source, target in rows)
-    return tuple(map(tuple, _flags(rows).tolist()))
-
-
-def _flags(links: object) -> np.ndarray:
-    matrix = np.asarray(links)
-    if matrix.dtype.kind not in "biuf" or matrix.ndim != 2 or not np.isin(matrix, [0, 1]).all():
-        raise ValueError(
-            "links must be a matrix of true and false, or a list of (source, target) names"
-        )
-    return matrix.astype(bool)
 
 
 class Settings(eqx.Module):
@@ -45,7 +21,7 @@ class Settings(eqx.Module):
     observations: str = eqx.field(static=True, default="auto", kw_only=True)
     period: float | None = eqx.field(static=True, default=None, kw_only=True)
     effort: str | None = eqx.field(static=True, default=None, kw_only=True)
-    links: Links | None = eqx.field(static=True, default=None, kw_only=True, converter=_as_links)
+    links: Links | None = eqx.field(static=True, default=None, kw_only=True, converter=as_links)
 
     def __check_init__(self) -> None:
         checks.one_of(self.dynamics, "dynamics", ["auto", "flow", "map"])
