@@ -16,6 +16,7 @@ from .._support.arrays import constant, is_traced
 from .._support.results import Result
 from .._support.tracing import Traced, trace
 from ..linearization import Linearization
+from ..linearization.horizons import check_ensemble
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -117,6 +118,5 @@ def intervals(
         -0.95 to -0.05
     """
     checks.in_range(level, "level", 0, 1, strict=True)
-    if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
-        raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
+    check_ensemble(ensemble)
     return interval_of(measure_each(metric, ensemble), level)

@@ -63,6 +63,14 @@ def check_linearization(lin: object) -> None:
         raise ValueError("this Linearization holds a batch; apply the metric with jax.vmap")
 
 
+def check_ensemble(ensemble: object, lin: Linearization | None = None) -> None:
+    """`lin` is the estimate that the draws should belong to."""
+    if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:
+        raise ValueError("ensemble must be a batch of linearizations, as from fit.ensemble(...)")
+    if lin is not None and (ensemble.ts.shape[1:], ensemble.species) != (lin.ts.shape, lin.species):
+        raise ValueError("the ensemble has other times or species; take both from the same fit")
+
+
 def resolve_horizon(
     lin: Linearization,
     tau: ArrayLike | None,

@@ -58,7 +58,7 @@ def _orthonormalize(vectors: Float[Array, "S k"]) -> tuple[Float[Array, "S k"], 
     return jnp.stack(basis, 1), jnp.stack(lengths)
 
 
-def _stretches(steps: Propagators, k: int) -> tuple[Array, Array]:
+def log_stretches(steps: Propagators, k: int) -> tuple[Array, Array]:
     """Each step's log stretch of k nested directions, and where rounding has swallowed it."""
     size = len(steps.pair)
     # A coordinate axis can be invariant and so miss a faster direction; a full frame cannot.
@@ -91,7 +91,7 @@ def _stretches(steps: Propagators, k: int) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _spectrum(steps: Propagators, ts: Array, warmup: Array, k: int) -> tuple[Array, Array, Array]:
-    logs, lost = _stretches(steps, k)
+    logs, lost = log_stretches(steps, k)
     counted = (steps.valid & (ts[:-1] - ts.min() >= warmup * (1 - 1e-9)))[:, None]
     elapsed = jnp.cumsum(jnp.where(counted, steps.duration[:, None], 0), 0)
     totals = jnp.cumsum(jnp.where(counted, logs, 0), 0)
