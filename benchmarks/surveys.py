@@ -5,6 +5,7 @@ samples, in units of each observed column's standard deviation.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -23,6 +24,8 @@ class Run:
     ts: np.ndarray
     states: np.ndarray
     steps: np.ndarray
+    # Log abundances (N, S) at times (N,), after spans (N,) without shocks.
+    move: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclasses.dataclass
@@ -30,6 +33,7 @@ class Case:
     series: jp.TimeSeries
     median: np.ndarray
     share: np.ndarray
+    runs: list[Run] = dataclasses.field(default_factory=list)
 
 
 def _move(
@@ -69,13 +73,11 @@ def _run(
             shock = np.sqrt(shared) * rng.normal() + np.sqrt(1 - shared) * rng.normal(size=size)
             u = _move(growth, t + i * h, u, h, int(flow)) + sd * shock - flow * sd**2 / 2
     logs = np.array(logs[warm_up:])
+    move = functools.partial(_move, growth, pieces=16 * flow)
     # The complex step gives derivatives to rounding.
-    ends = [
-        np.exp(_move(growth, ts[:-1], logs[:-1] + 1e-20j * e, np.diff(ts), 16 * flow))
-        for e in np.eye(size)
-    ]
+    ends = [np.exp(move(ts[:-1], logs[:-1] + 1e-20j * e, np.diff(ts))) for e in np.eye(size)]
     states = np.exp(logs)
-    return Run(ts, states, np.stack(ends, -1).imag * 1e20 / states[:-1, None])
+    return Run(ts, states, np.stack(ends, -1).imag * 1e20 / states[:-1, None], move)
 
 
 def _case(
@@ -95,7 +97,7 @@ def _case(
             medians.append(np.log(spread.mean()) / 2 / duration)
             shares.append(spread / spread.sum())
     series = jp.TimeSeries(np.concatenate([run.ts for run in runs]), values, **options)
-    return Case(series, np.array(medians), np.array(shares))
+    return Case(series, np.array(medians), np.array(shares), runs)
 
 
 def _lognormal(
@@ -168,7 +170,11 @@ def chaos(rng: Generator) -> Case:
 def counts(rng: Generator) -> Case:
     run, shape = _predator_prey(rng, 150), rng.uniform(6, 30)
     scale = rng.uniform(5, 25, 2) / run.states.mean(0)
-    run = Run(run.ts, run.states * scale, run.steps * scale[:, None] / scale)
+    shift, move = np.log(scale), run.move
+    steps = run.steps * scale[:, None] / scale
+    run = Run(
+        run.ts, run.states * scale, steps, lambda t, u, span: move(t, u - shift, span) + shift
+    )
     return _case([run], rng.poisson(rng.gamma(shape, run.states / shape)).astype(float))
 
 
@@ -258,6 +264,15 @@ def many(rng: Generator, size: int = 10, rows: int = 150) -> Case:
     growth = _community(rng, size, 0.25, 0.7, sd=0.4 if size < 20 else 0.25, links=2.5 / size)
     run = _run(rng, growth, np.ones(size), np.arange(float(rows)), rng.uniform(0.15, 0.3))
     return _case([run], _lognormal(rng, run.states, 0.05, 0.12))
+
+
+def sparse_web(rng: Generator, links: float, shared: float) -> tuple[Case, np.ndarray]:
+    """Five or ten species with about `links` each, and the matrix of their direct effects."""
+    size, noise = rng.choice([5, 10]), rng.uniform(0.15, 0.3)
+    growth = _community(rng, size, 0.25, 0.7, links=links / size)
+    run = _run(rng, growth, np.ones(size), np.arange(150.0), noise, shared=shared)
+    direct = growth(run.ts[:size], 1 + np.eye(size)).T
+    return _case([run], _lognormal(rng, run.states, 0.05, 0.15)), direct
 
 
 def parasitoid(rng: Generator) -> Case:

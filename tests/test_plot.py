@@ -69,3 +69,26 @@ def test_other_plots_show_their_numbers():
     assert_allclose(
         draw(jp.plot.coherence, alike).patches[0].get_data().values[[0, -1]], [2 / 3, 1 / 3]
     )
+
+
+def test_plots_of_links_and_of_the_long_term_show_their_numbers(lin):
+    links = jp.interaction_strengths(lin)
+    edges = links.edges()
+    source, target = (NAMES.index(edges[end][0]) for end in ("source", "target"))
+    line = draw(jp.plot.interactions, links).lines[0]
+    assert_allclose(line.get_ydata()[:40], lin.jacobians[:40, target, source])
+    arrows = draw(jp.plot.network, links).patches[::-1]
+    assert [arrow.get_facecolor()[0] == 0 for arrow in arrows] == list(edges["strength"] > 0)
+    spread = jp.variability(lin)
+    line = draw(jp.plot.variability, spread).lines[1]
+    assert_allclose(line.get_ydata()[:40] ** 2, spread.variance[:40, 1])
+    top = jp.largest_exponent(lin)
+    assert draw(jp.plot.largest_exponent, top).lines[1].get_ydata()[-1] == pytest.approx(
+        top.exponent
+    )
+    vectors = jp.covariant_vectors(lin, tolerance=1)
+    lowest = draw(jp.plot.covariant_vectors, vectors, 2).collections[0].get_paths()[0].vertices
+    assert lowest[0, 1] == pytest.approx(float((vectors.vectors[::40, 1, 0] ** 2).mean()))
+    rest = jp.stationary_variability(jp.Linearization.from_jacobians([0], [[[-1, 2], [0, -1]]]))
+    bars = draw(jp.plot.variability, rest).patches
+    assert_allclose([bar.get_width() for bar in bars], [0.25, 0.75, 0.75, 0.25])

@@ -9,9 +9,9 @@ from .. import scenarios
 from ..data.series import TimeSeries
 from ..dynamics.tangent import linearize_along
 from ..dynamics.trajectory import simulate
+from ..inference.units import in_units, units_of
 from ..metrics.growth import growth_rates
 from ..report.findings import Options
-from .measuring import in_units, units_of
 from .result import Analysis
 from .run import run_analysis
 from .sources import Source

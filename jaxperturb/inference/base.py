@@ -15,6 +15,7 @@ from ..data.survey import Survey
 from ..linearization import Linearization
 from ..models.base import Model
 from .archive import Arrays, Record, write_archive
+from .future import FuturePlan
 from .registry import registered_kind
 from .skill import ForecastSkill
 
@@ -78,6 +79,31 @@ class Fit(Result):
     @abc.abstractmethod
     def skill(self) -> ForecastSkill:
         """How well the next sample is forecast, out of sample."""
+
+    def futures(self, plan: FuturePlan, key: PRNGKeyArray) -> Linearization:
+        """What `forecast_ensemble` returns. The same key must give the same dynamics and shocks."""
+        raise NotImplementedError(f"to look ahead, {type(self).__name__} must define futures()")
+
+    def forecast_ensemble(
+        self,
+        steps: int,
+        draws: int,
+        *,
+        key: PRNGKeyArray,
+        change: Mapping[str, float] | None = None,
+    ) -> Linearization:
+        """Plausible futures from each replicate's last row, for `jp.intervals`; see `jp.outlook`.
+
+        Each has dynamics, a true present state and shocks of its own, and `.states` is its path.
+        Seasons go on, while covariates and trends are held at their last values.
+
+        Args:
+            steps: How many sampling intervals to run. Each replicate gets `steps + 1` rows.
+            draws: How many futures, at least 2.
+            key: A `jax.random.key`. With the same key, futures differ only by `change`.
+            change: Relative changes to the present abundances: `{"hare": -0.3}` is a drop of 30%.
+        """
+        return self.futures(FuturePlan.of(self.series, steps, draws, change), key)
 
     def abundances(self) -> np.ndarray:
         """The samples in the units of `linearization`, (T, S)."""

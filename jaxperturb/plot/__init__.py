@@ -2,19 +2,28 @@
 
 from .communities import coherence, reactivity
 from .fitting import series, sweep, tuning
+from .futures import outlook
+from .links import interactions, network
+from .long_term import covariant_vectors, largest_exponent, variability
 from .rates import attractor, envelope, growth_rates
 from .species import jacobians, shares, volume
 
 __all__ = [
     "attractor",
     "coherence",
+    "covariant_vectors",
     "envelope",
     "growth_rates",
+    "interactions",
     "jacobians",
+    "largest_exponent",
+    "network",
+    "outlook",
     "reactivity",
     "series",
     "shares",
     "sweep",
     "tuning",
+    "variability",
     "volume",
 ]

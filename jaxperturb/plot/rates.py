@@ -67,7 +67,7 @@ def growth_rates(
         drawn["true median"] = ax.plot(
             *style.along_time(truth.labels, truth.median), "--", color=style.RED, linewidth=1.1
         )[0]
-    ax.set(xlabel="time of the pulse", ylabel="growth rate")
+    ax.set(xlabel="time of the pulse", ylabel="growth rate of a pulse")
     style.legend(ax, list(drawn.values()), list(drawn))
     return ax
 
@@ -105,7 +105,7 @@ def envelope(
         drawn[name] = ax.plot(
             rates.horizon.values, getattr(rates, name)[row], dashes, color="black", linewidth=1.1
         )[0]
-    ax.set(xlabel=f"horizon ({rates.horizon.name})", ylabel="growth rate")
+    ax.set(xlabel=f"horizon ({rates.horizon.name})", ylabel="growth rate of a pulse")
     style.legend(ax, list(drawn.values()), list(drawn))
     return ax
 

@@ -5,10 +5,25 @@ import itertools
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._support.results import Labels
 from ..linearization import Linearization
 from ..linearization.horizons import require_jacobians
 from ..metrics.species import Sensitivity
 from . import style
+
+
+def stack_shares(ax: Axes, labels: Labels, share: np.ndarray) -> None:
+    names = list(labels.species)
+    if len(names) > len(style.COLORS):
+        kept = np.argsort(-np.nansum(share, 0))[: len(style.COLORS) - 1]
+        share = np.column_stack([share[:, kept], 1 - share[:, kept].sum(1)])
+        names = [*(names[i] for i in kept), "all others"]
+    ts, row = np.unique(style.along_time(labels, breaks=[])[0], return_inverse=True)
+    totals = np.array([np.bincount(row, np.nan_to_num(column)) for column in share.T])
+    with np.errstate(invalid="ignore"):
+        layers = ax.stackplot(ts, totals / totals.sum(0), colors=style.COLORS, linewidth=0)
+    ax.set(ylim=(0, 1))
+    style.legend(ax, layers[::-1], names[::-1])
 
 
 def shares(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
@@ -21,18 +36,8 @@ def shares(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on.
     """
     ax = style.axes(ax)
-    share = style.one_horizon(sensitivity.share, 2)
-    names = list(sensitivity.species)
-    if len(names) > len(style.COLORS):
-        kept = np.argsort(-np.nansum(share, 0))[: len(style.COLORS) - 1]
-        share = np.column_stack([share[:, kept], 1 - share[:, kept].sum(1)])
-        names = [*(names[i] for i in kept), "all others"]
-    ts, row = np.unique(style.along_time(sensitivity.labels, breaks=[])[0], return_inverse=True)
-    totals = np.array([np.bincount(row, np.nan_to_num(column)) for column in share.T])
-    with np.errstate(invalid="ignore"):
-        layers = ax.stackplot(ts, totals / totals.sum(0), colors=style.COLORS, linewidth=0)
-    ax.set(xlabel="time of the pulse", ylabel="share of the response", ylim=(0, 1))
-    style.legend(ax, layers[::-1], names[::-1])
+    stack_shares(ax, sensitivity.labels, style.one_horizon(sensitivity.share, 2))
+    ax.set(xlabel="time of the pulse", ylabel="share of the response")
     return ax
 
 

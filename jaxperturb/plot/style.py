@@ -53,12 +53,10 @@ def line_style(index: int) -> LineStyle:
     }
 
 
-def literal(text: object) -> str:
+def literal(text: object, longest: int = _LONGEST_LABEL) -> str:
     """A label that Matplotlib will not read as mathematics."""
     text = str(text)
-    return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace(
-        "$", r"\$"
-    )
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
 
 
 def legend(ax: Axes, handles: Sequence[Artist], names: Sequence[object]) -> None:

@@ -23,10 +23,12 @@ from ...models.base import Flow
 from ...models.forcing import Interpolated
 from ..archive import Arrays, Record
 from ..base import Description, Estimator, Fit
+from ..future import FuturePlan
 from ..skill import ForecastSkill, first_held_out_row, forecast_skill
 from .dynamics import Dynamics, Mechanistic
 from .evidence import LaplaceApproximation, StateSpaceProblem
 from .filtering import one_step_forecasts
+from .futures import Runs, run_on
 from .saving import packed
 from .search import LatentSettings, search
 
@@ -205,6 +207,23 @@ class LatentFit(SeriesResult, Fit):
             unknowns=jnp.asarray(estimate.unknowns + unknowns),
             logs=jnp.asarray(estimate.logs + logs),
         )
+
+    def futures(self, plan: FuturePlan, key: PRNGKeyArray) -> Linearization:
+        """Each draw is run on, with a shock of the fitted size after each interval."""
+        self.workings.check_same_model()
+        (draw_key, shock_key), series = jr.split(key), self.series
+        draws, sd = self._draws(plan.draws, draw_key), self.process_noise * np.sqrt(plan.interval)
+        starts = jnp.exp(draws.logs[:, plan.rows]) * plan.factors
+        shape = plan.draws, len(plan.rows), plan.steps + 1, len(sd)
+        runs = Runs(
+            starts=starts,
+            ts=plan.labels.ts.reshape(len(plan.rows), -1),
+            shocks=sd * jr.normal(shock_key, shape) - sd**2 / 2,
+            covariates=as_float(filled(series, np.asarray(series.covariates))[plan.rows]),
+        )
+        dynamics = floats_to_arrays(self.workings.problem.dynamics)
+        solver = Solver(max_steps=_MOST_SOLVER_STEPS)
+        return plan.linearizations(*run_on(dynamics, draws.unknowns, runs, plan.interval, solver))
 
     def skill(self) -> ForecastSkill:
         """Held-out skill: refit to the first half, then forecast the second one step at a time.

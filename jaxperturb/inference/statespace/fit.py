@@ -4,7 +4,6 @@ import dataclasses
 
 import equinox as eqx
 import jax
-import jax.random as jr
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -17,12 +16,14 @@ from ...data.series import TimeSeries
 from ...linearization import Linearization
 from ..archive import Arrays, Record
 from ..base import Description, Fit
+from ..future import FuturePlan
 from ..skill import ForecastSkill
-from .members import local_at, to_linearization
+from .futures import futures
+from .members import local_at, pooled_draws, to_linearization
 from .mixture import Mixture
 from .preparing import split_effort
 from .saving import packed
-from .settings import Settings
+from .settings import Settings, data_for
 from .validation import held_out_forecasts
 from .wording import doubts_about, model_in_words
 
@@ -99,10 +100,14 @@ class StateSpaceFit(SeriesResult, Fit):
             draws: How many.
             key: A `jax.random.key`.
         """
-        pool = [(m, draw) for m in self.mixture.members for draw in zip(*m.draws, strict=True)]
-        order = np.resize(jr.permutation(key, len(pool)), checks.count(draws, "draws", 2))
-        each = [to_linearization(self.series, local_at(pool[i][0], *pool[i][1])) for i in order]
+        members = self.mixture.members
+        drawn = pooled_draws(members, checks.count(draws, "draws", 2), key)
+        each = [to_linearization(self.series, local_at(members[i], *draw)) for i, draw in drawn]
         return jax.tree.map(lambda *leaves: constant(np.stack(leaves)), *each)
+
+    def futures(self, plan: FuturePlan, key: PRNGKeyArray) -> Linearization:
+        """Each draw is run on, with shocks that are resampled from its own past."""
+        return futures(self.mixture, data_for(self.estimator, self.series), plan, key)
 
     def skill(self) -> ForecastSkill:
         """Held-out skill: weigh the models on the first half, then forecast the second.

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.random as jr
 import numpy as np
 import scipy.stats
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import _linalg as la
 from ..._support.arrays import as_float, constant, with_exact_products
@@ -54,6 +55,14 @@ def local_at(member: Member, logs: Array, weights: Array, departures: Array) -> 
     with np.errstate(over="ignore", invalid="ignore"):
         states, motion = np.exp(logs), np.exp(ends)
         return Local(states, motion, by_state * motion[:, :, None] / states[:, None])
+
+
+def pooled_draws(
+    members: Sequence[Member], count: int, key: PRNGKeyArray
+) -> list[tuple[int, tuple[np.ndarray, ...]]]:
+    """Draws in a random order, each with its member's number. They repeat once all are used."""
+    pool = [(i, draw) for i, m in enumerate(members) for draw in zip(*m.draws, strict=True)]
+    return [pool[i] for i in np.resize(jr.permutation(key, len(pool)), count)]
 
 
 def averaged(members: Sequence[Member], modes: Sequence[Point]) -> Local:
