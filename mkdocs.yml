@@ -1,4 +1,7 @@
 site_name: jaxperturb
+exclude_docs: |
+  *.py
+  __pycache__/
 theme:
   name: readthedocs
 plugins:
