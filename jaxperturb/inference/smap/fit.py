@@ -18,9 +18,11 @@ from ...linearization import Linearization
 from ..archive import Arrays, Record
 from ..base import Description, Fit
 from ..forecast import Forecast
+from ..future import FuturePlan
 from ..skill import ForecastSkill, forecast_skill
 from .coefficients import Estimates, estimate
 from .forecasting import iterate
+from .futures import futures
 from .jacobians import lagged_names, to_linearization
 from .regression import Candidates
 from .saving import packed
@@ -107,15 +109,15 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
                 the second half from its past only.
         """
         checks.one_of(validation, "validation", VALIDATIONS)
+        return forecast_skill(self.series, self._held_out(validation))
+
+    def _held_out(self, validation: str) -> Float[Array, "T S"]:
         if validation == "leave_one_out" and self.estimator.leave_out:
-            return forecast_skill(self.series, self.predictions)
+            return self.predictions
         settings = floats_to_arrays(dataclasses.replace(self.estimator, leave_out=True))
         arguments = settings, self.series, Candidates.from_settings(self.estimator)
         future = validation == "leave_future_out"
-        return forecast_skill(
-            self.series,
-            future_predictions(*arguments) if future else estimate(*arguments).predictions,
-        )
+        return future_predictions(*arguments) if future else estimate(*arguments).predictions
 
     def contents(self) -> tuple[Record, Arrays]:
         """What `save` writes beside the series."""
@@ -153,6 +155,21 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
         settings = floats_to_arrays(self.estimator)
         choice = Candidates.from_settings(self.estimator)
         return bootstrap(settings, self.series, choice, self.states, draws, key)
+
+    def futures(self, plan: FuturePlan, key: PRNGKeyArray) -> Linearization:
+        """What `forecast_ensemble` returns: the refits of `ensemble`, run on with shocks.
+
+        The last sample is taken as exact, and shocks are resampled leave-one-out errors. A species
+        that was never negative stays so. A replicate whose last row is incomplete is NaN.
+
+        Args:
+            plan: The futures that are wanted.
+            key: A `jax.random.key`.
+        """
+        settings = floats_to_arrays(self.estimator)
+        choice = Candidates.from_settings(self.estimator)
+        predictions = self._held_out("leave_one_out")
+        return futures(settings, self.series, choice, self.states, predictions, plan, key)
 
     def forecast(self, steps: int = 1, *, covariates: ArrayLike | None = None) -> Forecast:
         """Forecast from the last row of each replicate.

@@ -77,7 +77,7 @@ def standard_errors(
 
 
 @eqx.filter_jit
-def _resampled_counts(key: PRNGKeyArray, draws: int, rows: int) -> Float[Array, "draws rows"]:
+def resampled_counts(key: PRNGKeyArray, draws: int, rows: int) -> Float[Array, "draws rows"]:
     uniform = jax.vmap(lambda key: jr.uniform(key, (rows,)))(jr.split(key, draws))
     return cast_float((uniform[..., None] > _POISSON_CDF).sum(-1))
 
@@ -117,7 +117,7 @@ def bootstrap(
 ) -> Linearization:
     """Refit with the pairs resampled. One resample serves all focal points, so a window's steps
     err together as they really do."""
-    shared, counts = (settings, series, choice, states), _resampled_counts(key, draws, len(series))
+    shared, counts = (settings, series, choice, states), resampled_counts(key, draws, len(series))
     if is_traced((shared, counts)) or not chunks.on_cpu():
         return _refit_in_chunks(shared, counts, _draws_at_once(settings, series, choice, draws))
     # One draw keeps a CPU busy, and reusing the programs of the fit saves seconds of compilation.
