@@ -9,11 +9,12 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ._support import checks
-from ._support.arrays import as_float, concrete, floats_to_arrays, nan_unless
+from ._support.arrays import as_float, concrete, floats_to_arrays, nan_unless, safe_sqrt
 from ._support.types import ArrayLike
 
 __all__ = [
     "Ball",
+    "Demographic",
     "Equal",
     "Gaussian",
     "InverselyProportional",
@@ -174,6 +175,26 @@ class Gaussian(Sampler):
         return self.mean + jnp.where(
             variances > 0, jnp.dot(normals[:, :-2], factor.T, precision="highest"), 0
         )
+
+
+class Demographic(_Sized):
+    """Normal pulses whose variance is in proportion to relative abundance (Medeiros et al. 2023).
+
+    pᵢ ~ N(0, size²·xᵢ/Σx), independently. So an absent species is not hit, and a rare one is hit
+    harder for its abundance than by `Proportional` pulses, whose variance goes as xᵢ².
+
+    Attributes:
+        size: The root mean square length of a pulse, whatever the total abundance.
+        negative: What to do with a pulse that would go below zero; see `Sampler`.
+    """
+
+    def check_states(self, states: Array) -> None:
+        checks.in_range(states, "every abundance, for Demographic pulses,")
+        checks.in_range(states.sum(1), "the total abundance, for Demographic pulses,", strict=True)
+
+    def _shape(self, normals: Array, state: Array) -> Array:
+        pulses = self.size * normals[:, :-2] * safe_sqrt(state / state.sum())
+        return nan_unless((state >= 0).all(), pulses)
 
 
 class _Relative(_Sized):

@@ -19,6 +19,7 @@ __all__ = [
     "forecast_errors",
     "mean_above_percentile",
     "permutation_test",
+    "perturbed_forecast_errors",
     "rarity",
     "rate_of_change",
     "spearman",
@@ -165,3 +166,32 @@ def forecast_errors(
     observed = states.at[ahead].get(mode="fill", fill_value=jnp.nan)
     held = jnp.where(states[rows] == 0, _HELD_ZERO, states[rows])[:, None]
     return jnp.sqrt(((forecasts - observed) ** 2).mean(1) / ((held - observed) ** 2).mean(1))
+
+
+def perturbed_forecast_errors(
+    perturbed: ArrayLike, forecasts: ArrayLike
+) -> Float[Array, "n ... S"]:
+    """How far a forecast misses each species, on average, if a pulse strikes as it is made.
+
+    That is the mean over pulses of |perturbed − forecast| (Medeiros et al. 2023, eq. S11). Unlike
+    `forecast_errors`, it is in the species' own units. It is NaN where a pulse failed, since the
+    pulses that remain would understate it.
+
+    Args:
+        perturbed: The states that m pulses led to, as `jp.pulse_response(...).final`. (n, m, S),
+            or (n, m, ..., S) for several horizons.
+        forecasts: Forecasts of the same times, made without the pulses. (n, S) or (n, ..., S).
+
+    Examples:
+        >>> print(jp.ranking.perturbed_forecast_errors([[[1, 5], [4, 5]]], [[2, 5]]))
+        [[1.5 0. ]]
+    """
+    perturbed = as_float(perturbed, "perturbed")
+    shape = ["n", "m", *perturbed.shape[2:-1], "S"]
+    perturbed = checks.array(perturbed, "perturbed", shape, allow_nan=True)
+    forecasts = checks.array(
+        forecasts, "forecasts", [len(perturbed), *perturbed.shape[2:]], allow_nan=True
+    )
+    misses = perturbed - forecasts[:, None]
+    known = ~jnp.isnan(misses)
+    return nan_unless(known.all(1), jnp.abs(jnp.where(known, misses, 0)).mean(1))

@@ -56,3 +56,14 @@ def test_size_is_differentiable():
         return jax.numpy.linalg.norm(pulses.Sphere(size).draw(STATE, 1, key=jr.key(0)))
 
     assert jax.grad(length)(3.0) == pytest.approx(1)
+
+
+def test_variance_in_proportion_to_relative_abundance():
+    sample = draw(pulses.Demographic(2.0), [[100, 0, 300]])
+    assert scipy.stats.kstest(sample[:, 0], "norm").pvalue > 0.01
+    assert_allclose(np.cov(sample.T), np.diag([1, 0, 3]), rtol=0.04, atol=0.04)
+    assert not sample[:, 1].any()
+    with pytest.raises(ValueError, match="every abundance"):
+        draw(pulses.Demographic(1.0, negative="allow"), [[3, -1, 1]])
+    with pytest.raises(ValueError, match="total abundance"):
+        draw(pulses.Demographic(1.0), 0 * STATE)

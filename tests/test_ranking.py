@@ -102,3 +102,18 @@ def test_baselines_horizons_and_filtering():
     assert_allclose(
         jp.ranking.mean_above_percentile([1, 2, 6], [3, 1, 2], [0, 50, 100]), [3, 3.5, 1]
     )
+
+
+def test_forecast_errors_under_pulses_are_those_of_a_folded_normal():
+    model, states = jp.models.LotkaVolterra([1, 2], [[-1, 0], [0, -2]]), np.ones((1, 2))
+    pulses = jp.pulses.Gaussian(1e-8).draw(states, 20_000, key=jr.key(0))
+    final = np.array(jp.pulse_response(model, states, pulses, [0.5, 1]).final)
+    spread, bias = 1e-4 * np.exp(-np.outer([0.5, 1], [1, 2])), np.array([0, 3e-5])
+    forecasts = np.ones((1, 2, 2)) + bias
+    errors = jp.ranking.perturbed_forecast_errors(final, forecasts)
+    assert_allclose(errors[0], scipy.stats.foldnorm.mean(bias / spread, scale=spread), rtol=0.02)
+    final[0, 7, 1] = np.nan
+    lost = np.isnan(jp.ranking.perturbed_forecast_errors(final, forecasts))
+    assert lost[0].tolist() == [[False, False], [True, True]]
+    with pytest.raises(ValueError, match=r"forecasts must have shape \(1, 2\)"):
+        jp.ranking.perturbed_forecast_errors(final[:, :, 0], forecasts)

@@ -102,6 +102,36 @@ def covariance(value: object, name: str, size: int) -> Array:
     return matrix
 
 
+def shared_or_by_row(value: object, name: str, shape: Sequence[int], rows: int) -> Array:
+    """One finite array of this shape for all rows, or one for each, with NaN where unknown."""
+    result = as_float(value, name)
+    shared, by_row = tuple(shape), (rows, *shape)
+    if result.shape not in (shared, by_row):
+        raise ValueError(
+            f"{name} must have shape {shared}, or {by_row} for one per row, got {result.shape}"
+        )
+    return array(result, name, result.shape, allow_nan=result.shape == by_row)
+
+
+def covariances(value: object, name: str, size: int, rows: int) -> Array:
+    """One covariance, (S, S), or one per row, (T, S, S). A row that holds NaN is unknown."""
+    matrices = shared_or_by_row(value, name, [size, size], rows)
+    if matrices.ndim == 2:
+        return covariance(matrices, name, size)
+    host = concrete(matrices)
+    if host is None:
+        return matrices
+    host = np.where(np.isnan(host).any((1, 2), keepdims=True), 0, host)
+    spread = np.sqrt(np.abs(host.diagonal(0, 1, 2)))
+    spread = np.where(spread > 0, spread, 1)
+    scaled = host / spread[:, None] / spread[..., None]
+    faults = np.abs(scaled - scaled.swapaxes(1, 2)).max((1, 2)), -np.linalg.eigvalsh(scaled)[:, 0]
+    # If the worst row for each fault passes, all do.
+    for row in map(np.argmax, faults):
+        covariance(host[row], f"{name}[{row}]", size)
+    return matrices
+
+
 def names(
     value: Iterable[object] | None, size: int, name: str = "species", prefix: str = "x"
 ) -> tuple[str, ...]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import _linalg as la
-from .._support.arrays import nan_unless, safe_log, safe_sqrt
+from .._support import checks
+from .._support.arrays import concrete, nan_unless, safe_log, safe_sqrt
 from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
 from ..linearization import Linearization, Propagators, over_windows, resolve_horizon
@@ -44,12 +45,12 @@ class LeadingEigenvector(SeriesResult):
 
 
 class LeadingLyapunovVector(HorizonResult):
-    """Where the leading eigenvector has turned to after the horizon.
+    """Where the leading eigenvector, or a given direction, has turned to after the horizon.
 
     Attributes:
         vector: The unit vector, (T, ..., S).
         rate: The growth rate along the way, (T, ...).
-        angle: The angle to the eigenvector, from 0 to π/2. (T, ...).
+        angle: The angle to where it started, from 0 to π/2. (T, ...).
     """
 
     vector: Float[Array, "T ... S"]
@@ -89,8 +90,11 @@ def leading_eigenvector(lin: Linearization) -> LeadingEigenvector:
     return LeadingEigenvector(**_leading(jacobians, lin.time == "discrete"), labels=lin.labels)
 
 
-def _turned(window: Propagators, eigenvectors: Array) -> dict[str, Array]:
-    start = jnp.nan_to_num(eigenvectors.T)
+def _turned(window: Propagators, directions: Array) -> dict[str, Array]:
+    start = jnp.broadcast_to(directions, (len(window.valid), len(window.pair))).T
+    known = jnp.isfinite(start).all(0) & (start != 0).any(0)
+    start = la.normalize(jnp.where(known, start, 1), 1)[0]
+    start = start / jnp.sqrt(la.total(start**2))
     end, log_factor = la.normalize(la.matmul(window.pair[:, :, 0], start[:, None])[:, 0], 1)
     length = safe_sqrt(la.total(end**2))
     rate = (safe_log(length) + log_factor + window.log_scale[0]) / window.duration
@@ -99,9 +103,9 @@ def _turned(window: Propagators, eigenvectors: Array) -> dict[str, Array]:
     across = safe_sqrt(la.total((end - along * start) ** 2))
     angle = jnp.arctan2(across, jnp.where(length > 0, jnp.abs(along), 1))
     return {
-        "vector": nan_unless(length > 0, end),
-        "rate": rate,
-        "angle": nan_unless(length > 0, angle),
+        "vector": nan_unless(known & (length > 0), end),
+        "rate": nan_unless(known, rate),
+        "angle": nan_unless(known & (length > 0), angle),
     }
 
 
@@ -111,20 +115,41 @@ def leading_lyapunov_vector(
     *,
     steps: ArrayLike | None = None,
     per_row: bool = False,
+    direction: ArrayLike | None = None,
 ) -> LeadingLyapunovVector:
     """Carry each leading eigenvector along the trajectory, which turns it to the Lyapunov vector.
 
     The eigenvector v becomes Φv/‖Φv‖, at the rate log‖Φv‖/τ (Medeiros et al. 2023).
 
-    A small angle means that the eigenvector, which needs only the present, is a good guide.
+    A small angle means that the eigenvector, which needs only the present, is a good guide. The
+    paper judges "small" against a random direction at each row, as in the example.
 
     Args:
         lin: The local dynamics.
         tau: Horizons in time units, as for `growth_rates`.
         steps: Horizons as sample counts, in place of `tau`.
         per_row: The horizons have shape (T,), and each applies to its own row only.
+        direction: What to carry in place of the eigenvector, of any length: (S,), or one per row,
+            (T, S). A row that holds NaN is NaN.
+
+    Examples:
+        At a saddle the eigenvector stays put, while random directions turn by 45° on average.
+
+        >>> saddles = jnp.tile(jnp.diag(jnp.array([9.0, -9.0])), (4001, 1, 1))
+        >>> lin = jp.Linearization.from_jacobians(np.arange(4001), saddles)
+        >>> for direction in None, jax.random.normal(key, (4001, 2)):
+        ...     angle = jp.leading_lyapunov_vector(lin, 1, direction=direction).angle
+        ...     print(f"{np.nanmean(angle):.1f}")
+        0.0
+        0.8
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=False, per_row=per_row)
-    vectors = leading_eigenvector(lin).vector
+    if direction is None:
+        vectors = leading_eigenvector(lin).vector
+    else:
+        vectors = checks.shared_or_by_row(direction, "direction", [len(lin.species)], len(lin.ts))
+        if (host := concrete(vectors)) is not None and not (moves := host.any(-1)).all():
+            place = f"[{moves.argmin()}]" if moves.ndim else ""
+            raise ValueError(f"direction{place} is zero, so it points nowhere")
     fields = over_windows(_turned, lin, horizon, vectors, extra_has_rows=True)
     return LeadingLyapunovVector(**fields, horizon=horizon, labels=lin.labels)

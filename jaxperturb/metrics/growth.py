@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import _linalg as la
 from .._support import checks
@@ -46,7 +46,14 @@ class _Rates(NamedTuple):
     max: Array
 
 
-def window_rates(window: Propagators, moment: Array | None) -> _Rates:
+class _Moment(NamedTuple):
+    """M = Σ₀ + μ₀μ₀ᵀ at unit trace, for all rows or for each; a stand-in where not `known`."""
+
+    matrix: Float[Array, "S S #T"]
+    known: Bool[Array, " #T"]
+
+
+def window_rates(window: Propagators, moment: _Moment | None) -> _Rates:
     # σ₁² is the top eigenvalue of ΦᵀΦ, and the σ₁ of the inverse is 1/σ_S.
     gram = la.matmul(la.transpose(window.pair), window.pair)
     extremes = (safe_log(la.top_eigenvalue(gram)) / 2 + window.log_scale) / window.duration
@@ -55,43 +62,72 @@ def window_rates(window: Propagators, moment: Array | None) -> _Rates:
     if moment is None:
         mean_square = la.total(la.diagonal(forward)) / len(gram)
     else:
-        mean_square = jnp.maximum(la.total(forward * moment[..., None], 2), 0)
+        mean_square = jnp.maximum(la.total(forward * moment.matrix, 2), 0)
     median = (safe_log(mean_square) / 2 + window.log_scale[0]) / window.duration
     return _Rates(
-        min=jnp.where(window.singular, -jnp.inf, -extremes[1]), median=median, max=extremes[0]
+        min=jnp.where(window.singular, -jnp.inf, -extremes[1]),
+        median=median if moment is None else nan_unless(moment.known, median),
+        max=extremes[0],
     )
 
 
 @eqx.filter_jit
-def _instant_rates(jacobians: Array, moment: Array | None) -> _Rates:
+def _instant_rates(jacobians: Array, moment: _Moment | None) -> _Rates:
     """The limit τ → 0: the extreme eigenvalues of (J + Jᵀ)/2, and tr JM."""
     present = jnp.isfinite(jacobians).all((1, 2))
     jacobians = la.batch_last(jnp.where(present[:, None, None], jacobians, 0))
-    symmetric, size = (jacobians + la.transpose(jacobians)) / 2, len(jacobians)
-    moment = jnp.eye(size) / size if moment is None else moment
-    median = la.total(symmetric * moment[..., None], 2)
+    symmetric = (jacobians + la.transpose(jacobians)) / 2
+    if moment is None:
+        median = la.total(la.diagonal(symmetric)) / len(symmetric)
+    else:
+        median = nan_unless(moment.known, la.total(symmetric * moment.matrix, 2))
     least, greatest = la.top_eigenvalue(jnp.stack([-symmetric, symmetric], 2))
     return nan_unless(present, _Rates(min=-least, median=median, max=greatest))
 
 
-def _second_moment(covariance: ArrayLike | None, mean: ArrayLike | None, size: int) -> Array | None:
-    """Σ₀ + μ₀μ₀ᵀ with unit trace; None for the default, which needs no weighting."""
+@jax.jit
+def _unit_moment(covariance: Array, mean: Array) -> tuple[_Moment, Array]:
+    """Also the rows whose moment is zero."""
+    size = mean.shape[-1]
+    covariance, mean = la.batch_last(covariance.reshape(-1, size, size)), mean.reshape(-1, size).T
+    given = jnp.isfinite(covariance).all((0, 1)) & jnp.isfinite(mean).all(0)
+    mean = jnp.where(given, mean, 0)
+    moment = jnp.where(given, covariance, 0) + mean[:, None] * mean
+    trace = la.total(la.diagonal(moment))
+    known = trace > 0
+    matrix = jnp.where(known, moment / jnp.where(known, trace, 1), la.identity(moment) / size)
+    return _Moment(matrix, known), given & ~known
+
+
+def _second_moment(
+    covariance: ArrayLike | None, mean: ArrayLike | None, lin: Linearization
+) -> _Moment | None:
+    """None for the default, which needs no weighting."""
     if covariance is None and mean is None:
         return None
-    moment = (
-        jnp.eye(size) if covariance is None else checks.covariance(covariance, "covariance", size)
+    rows, size = len(lin.ts), len(lin.species)
+    moment, zero = _unit_moment(
+        checks.covariances(
+            np.eye(size) if covariance is None else covariance, "covariance", size, rows
+        ),
+        checks.shared_or_by_row(np.zeros(size) if mean is None else mean, "mean", [size], rows),
     )
-    if mean is not None:
-        mean = checks.array(mean, "mean", [size])
-        moment = moment + jnp.outer(mean, mean)
-    trace = jnp.trace(moment)
-    if concrete(trace) == 0:
-        raise ValueError("covariance and mean are both zero, which describes no pulse")
-    return moment / trace
+    if (host := concrete(zero)) is not None and host.any():
+        place = f" in row {host.argmax()}" if len(host) > 1 else ""
+        remedy = "; put NaN there to skip the row" if place else ""
+        raise ValueError(
+            f"covariance and mean are both zero{place}, which describes no pulse{remedy}"
+        )
+    return moment
+
+
+def _window_rates(lin: Linearization, horizon: Horizon, moment: _Moment | None) -> _Rates:
+    by_row = moment is not None and len(moment.known) > 1
+    return over_windows(window_rates, lin, horizon, moment, extra_has_rows=by_row)
 
 
 def _with_zero_horizons(
-    lin: Linearization, horizon: Horizon, zero: np.ndarray, moment: Array | None
+    lin: Linearization, horizon: Horizon, zero: np.ndarray, moment: _Moment | None
 ) -> _Rates:
     if lin.time != "continuous":
         raise ValueError("tau = 0 needs continuous time; the shortest discrete horizon is steps=1")
@@ -104,7 +140,7 @@ def _with_zero_horizons(
         return instant
     taus = np.asarray(horizon.values)
     positive = dataclasses.replace(horizon, values=as_float(np.where(zero, np.nanmax(taus), taus)))
-    rates = over_windows(window_rates, lin, positive, moment)
+    rates = _window_rates(lin, positive, moment)
     return jax.tree.map(lambda limit, rate: jnp.where(zero, limit, rate), instant, rates)
 
 
@@ -132,8 +168,10 @@ def growth_rates(
         frozen: Hold each row's Jacobian constant over the horizon. This is an approximation, but
             it needs nothing later than the row itself.
         per_row: The horizons have shape (T,), and each applies to its own row only.
-        covariance: Σ₀, the covariance of the pulses, (S, S). The default is the identity.
-        mean: μ₀, their mean, (S,). The default is zero.
+        covariance: Σ₀, the covariance of the pulses, (S, S), or one for the pulses at each row,
+            (T, S, S). The default is the identity. It affects only the median, which is NaN in a
+            row whose Σ₀ holds NaN.
+        mean: μ₀, their mean, (S,) or likewise (T, S). The default is zero.
 
     Examples:
         Both eigenvalues here are −1, yet a pulse can grow at first, at the reactivity −1 + 3/2.
@@ -145,12 +183,12 @@ def growth_rates(
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row, allow_zero=True)
     warn_about_delays(lin, horizon)
-    moment = _second_moment(covariance, mean, len(lin.species))
+    moment = _second_moment(covariance, mean, lin)
     values = concrete(horizon.values)
     if values is not None and (values == 0).any():
         rates = _with_zero_horizons(lin, horizon, values == 0, moment)
     else:
-        rates = over_windows(window_rates, lin, horizon, moment)
+        rates = _window_rates(lin, horizon, moment)
     return GrowthRates(
         min=rates.min, median=rates.median, max=rates.max, horizon=horizon, labels=lin.labels
     )

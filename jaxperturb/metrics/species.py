@@ -53,11 +53,13 @@ class Sensitivity(HorizonResult):
         return self._table(names, by_species=True)
 
 
-def _spread(window: Propagators, initial: Array | None) -> tuple[Array, Array, Array]:
+def _spread(
+    window: Propagators, initial: Float[Array, "S S #T"] | None
+) -> tuple[Array, Array, Array]:
     """The correlation matrix, the log variances and the log volume."""
     # Each row gets its own scale, since one species may fade far faster than the rest.
     columns, log_row = la.normalize(la.transpose(window.pair[:, :, 0]), 1)
-    weighted = columns if initial is None else la.matmul(initial[..., None], columns)
+    weighted = columns if initial is None else la.matmul(initial, columns)
     scaled = la.matmul(la.transpose(columns), weighted)
     variance = jnp.maximum(la.diagonal(scaled), 0)
     moved = variance > 0
@@ -98,8 +100,14 @@ def _fields(correlation: Array, logs: Array, log_volume: Array) -> dict[str, Arr
 
 
 def _sensitivities(window: Propagators, initial: Array | None) -> dict[str, Array]:
+    known = True
+    if initial is not None:
+        initial = la.batch_last(initial.reshape(-1, *initial.shape[-2:]))
+        known = jnp.isfinite(initial).all((0, 1))
+        initial = jnp.where(known, initial, la.identity(initial))
     by_row = (jnp.moveaxis(part, -1, 0) for part in _spread(window, initial))
-    return {name: jnp.moveaxis(field, 0, -1) for name, field in _fields(*by_row).items()}
+    fields = {name: jnp.moveaxis(field, 0, -1) for name, field in _fields(*by_row).items()}
+    return nan_unless(known, fields)
 
 
 def sensitivity(
@@ -124,7 +132,9 @@ def sensitivity(
         steps: Horizons as sample counts, in place of `tau`.
         frozen: Hold each row's Jacobian constant over the horizon.
         per_row: The horizons have shape (T,), and each applies to its own row only.
-        covariance: Σ₀, (S, S). The default is the identity.
+        covariance: Σ₀, (S, S), or one for the pulses at each row, (T, S, S); a row whose Σ₀ holds
+            NaN is NaN. The default is the identity. Where the variances differ, divide `expected`
+            by them to compare it with the sensitivity of `pulse_statistics`.
 
     Examples:
         A step that adds the second species to the first doubles the first's variance.
@@ -136,7 +146,9 @@ def sensitivity(
     """
     horizon = resolve_horizon(lin, tau, steps, frozen=frozen, per_row=per_row)
     warn_about_delays(lin, horizon)
-    size = len(lin.species)
-    initial = None if covariance is None else checks.covariance(covariance, "covariance", size)
-    fields = over_windows(_sensitivities, lin, horizon, initial)
+    initial = None
+    if covariance is not None:
+        initial = checks.covariances(covariance, "covariance", len(lin.species), len(lin.ts))
+    by_row = initial is not None and initial.ndim == 3
+    fields = over_windows(_sensitivities, lin, horizon, initial, extra_has_rows=by_row)
     return Sensitivity(**fields, horizon=horizon, labels=lin.labels)

@@ -86,3 +86,20 @@ def test_leading_lyapunov_vector():
     result = jp.leading_lyapunov_vector(from_jacobians([0, 1, 2], matrices), 2)
     assert_allclose(result.vector[0], scipy.linalg.expm(matrices[1])[:, 0])
     assert_allclose([result.angle[0], result.rate[0]], [0.4, 0.5])
+
+
+def test_given_directions_are_carried_in_place_of_the_eigenvector():
+    matrices = np.array([np.diag([1.0, -1]), [[0, -0.4], [0.4, 0]], np.eye(2)])
+    lin = from_jacobians([0, 1, 2], matrices)
+
+    def turned(direction):
+        return jp.leading_lyapunov_vector(lin, 1, direction=direction)
+
+    result = turned([[3e200, 3e200], [np.nan, 1], [1, 0]])
+    assert_allclose(result.angle, [np.pi / 4 - np.arctan(np.exp(-2)), np.nan, np.nan])
+    assert_allclose(result.rate, [np.log(np.cosh(2)) / 2, np.nan, np.nan])
+    assert_allclose(turned([-2, 0]).angle, [0, 0.4, np.nan], atol=1e-15)
+    rate, direction = jax.jit(lambda direction: turned(direction).rate[0]), np.array([1.0, 2])
+    assert_allclose(jax.grad(rate)(direction), central_difference(rate, direction))
+    with pytest.raises(ValueError, match=r"direction\[1\] is zero"):
+        turned([[1, 0], [0, 0], [1, 0]])
