@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._support import checks
 from .._support.arrays import cast_float, concrete, nan_unless
-from .._support.errors import DataError
+from .._support.errors import DataError, warn
 from .._support.results import Result, tidy
 from .._support.statistics import Significance, pearson, upper_tail
 from .._support.types import ArrayLike
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FEWEST_ROWS = 3
+# Allows for a correlation matrix that was computed in float32.
+_ROUNDING = 1e-5
 
 
 class Coherence(Result):
@@ -137,10 +139,70 @@ def _interacting(adjacency: "ArrayLike | pd.DataFrame", species: tuple[str, ...]
     return links
 
 
-def coherence(
+def _fault_as_correlation(matrix: np.ndarray) -> str | None:
+    """It need not be semidefinite: pairs that were measured on different rows often are not."""
+    if not np.allclose(matrix.diagonal(), 1, 0, _ROUNDING):
+        return "have ones on its diagonal; divide a covariance Cᵢⱼ by √(CᵢᵢCⱼⱼ)"
+    if not np.allclose(matrix, matrix.T, 0, _ROUNDING, equal_nan=True):
+        return "be symmetric, with both triangles filled"
+    if (beyond := np.abs(matrix) > 1 + _ROUNDING).any():
+        return f"lie between -1 and 1, but it holds {matrix[beyond][0]:g}"
+    return None
+
+
+def _given(
+    correlation: "ArrayLike | pd.DataFrame", species: Sequence[str] | None
+) -> tuple[Array, tuple[str, ...]]:
+    if (columns := getattr(correlation, "columns", None)) is not None:
+        species = checks.names(columns if species is None else species, len(columns))
+        correlation = in_species_order(correlation, species, "correlation")
+    matrix = checks.array(correlation, "correlation", ["S", "S"], allow_nan=True)
+    if len(matrix) < 2:
+        raise ValueError("correlation needs 2 or more species")
+    if (host := concrete(matrix)) is not None and (fault := _fault_as_correlation(host)):
+        raise ValueError(f"correlation must {fault}")
+    return matrix, checks.names(species, len(matrix))
+
+
+def _measured(
     responses: "ArrayLike | pd.DataFrame | TimeSeries",
+    covariate: str | None,
+    species: Sequence[str] | None,
+) -> tuple[Array, tuple[str, ...]]:
+    if isinstance(responses, TimeSeries):
+        responses, species = _response_curves(responses, covariate), responses.species
+    elif species is None:
+        species = getattr(responses, "columns", None)
+    table = checks.array(responses, "responses", ["n", "S"], allow_nan=True)
+    names = checks.names(species, table.shape[1])
+    if min(table.shape[0] - _FEWEST_ROWS, table.shape[1] - 2) < 0:
+        raise ValueError(
+            f"responses needs 3 or more rows and 2 or more species, got shape {table.shape}"
+        )
+    if (host := concrete(table)) is not None:
+        if len(host) == len(names) and not _fault_as_correlation(host):
+            warn(
+                "responses looks like a correlation matrix, yet its rows are read as observations; "
+                "pass a correlation matrix as correlation="
+            )
+        for name, column in zip(names, host.T, strict=True):
+            if len(np.unique(column[np.isfinite(column)])) < 2:
+                raise DataError(
+                    f"the responses of {name!r} do not vary, so they have no correlation"
+                )
+
+    def against_all(column: Array) -> Array:
+        both = jnp.isfinite(column) & jnp.isfinite(table.T)
+        return nan_unless(cast_float(both).sum(1) >= _FEWEST_ROWS, pearson(column, table.T, both))
+
+    return jax.lax.map(against_all, table.T), names
+
+
+def coherence(
+    responses: "ArrayLike | pd.DataFrame | TimeSeries | None" = None,
     adjacency: "ArrayLike | pd.DataFrame | None" = None,
     *,
+    correlation: "ArrayLike | pd.DataFrame | None" = None,
     covariate: str | None = None,
     species: Sequence[str] | None = None,
 ) -> Coherence:
@@ -155,31 +217,26 @@ def coherence(
             growth is then regressed on a parabola in the covariate and its own log abundance, and
             the fitted parabolas are correlated. Steps that touch a zero are left out.
         adjacency: Nonzero where two species interact, (S, S). A DataFrame is matched by name.
+        correlation: In place of `responses`, the correlations themselves, (S, S), with NaN for a
+            pair that is unknown. A DataFrame is matched by name.
         covariate: For a `TimeSeries` with several covariates, the one to use.
         species: Names for an array's columns.
+
+    Examples:
+        In a food chain, the two ends do not interact.
+
+        >>> alike = [[1, 0.8, -0.5], [0.8, 1, 0.1], [-0.5, 0.1, 1]]
+        >>> print(jp.community.coherence(correlation=alike, adjacency=np.eye(3, k=1)).network)
+        [0.8 0.1]
     """
-    if isinstance(responses, TimeSeries):
-        responses, species = _response_curves(responses, covariate), responses.species
-    elif species is None:
-        species = getattr(responses, "columns", None)
-    table = checks.array(responses, "responses", ["n", "S"], allow_nan=True)
-    names = checks.names(species, table.shape[1])
-    if min(table.shape[0] - _FEWEST_ROWS, table.shape[1] - 2) < 0:
+    if responses is not None and correlation is None:
+        matrix, names = _measured(responses, covariate, species)
+    elif responses is None and correlation is not None:
+        matrix, names = _given(correlation, species)
+    else:
         raise ValueError(
-            f"responses needs 3 or more rows and 2 or more species, got shape {table.shape}"
+            "give exactly one of responses and correlation; with correlation=, pass the network "
+            "as adjacency="
         )
-    if (host := concrete(table)) is not None:
-        for name, column in zip(names, host.T, strict=True):
-            if len(np.unique(column[np.isfinite(column)])) < 2:
-                raise DataError(
-                    f"the responses of {name!r} do not vary, so they have no correlation"
-                )
-
-    def against_all(column: Array) -> Array:
-        both = jnp.isfinite(column) & jnp.isfinite(table.T)
-        return nan_unless(cast_float(both).sum(1) >= _FEWEST_ROWS, pearson(column, table.T, both))
-
     links = None if adjacency is None else _interacting(adjacency, names)
-    return Coherence(
-        correlation=jax.lax.map(against_all, table.T), interacting=links, species=names
-    )
+    return Coherence(correlation=matrix, interacting=links, species=names)

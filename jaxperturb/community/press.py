@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
@@ -28,10 +29,13 @@ class PressResponse(Result):
 
     Attributes:
         state: The equilibrium before the press, (S,).
-        shift: Its change B·Δp, (S,). Absent species stay absent.
+        delta: Δp, (P,).
+        shift: The equilibrium's change B·Δp, (S,). Absent species stay absent.
         net_effects: B = −J⁻¹·∂f/∂p, (S, P). For the growth rates of Lotka-Volterra it is −A⁻¹.
         covariance: B·C·Bᵀ, (S, S); None unless the covariance C of Δp was given.
         influence: The column sums of B: each entry's effect on the total abundance. (P,).
+        by_species: Whether entry i of the parameter acts directly on species i alone, as a growth
+            rate does. Only then do `delta` and `influence` belong to species.
         mean_shift: The mean of `shift`, which is exactly `from_mean + from_covariance`.
         from_mean: mean(influence)·mean(Δp)·P/S.
         from_covariance: cov(influence, Δp)·P/S, with the 1/P covariance.
@@ -41,10 +45,12 @@ class PressResponse(Result):
     """
 
     state: Float[Array, " S"]
+    delta: Float[Array, " P"]
     shift: Float[Array, " S"]
     net_effects: Float[Array, "S P"]
     covariance: Float[Array, "S S"] | None
     influence: Float[Array, " P"]
+    by_species: Bool[Array, ""]
     mean_shift: Float[Array, ""]
     from_mean: Float[Array, ""]
     from_covariance: Float[Array, ""]
@@ -53,10 +59,12 @@ class PressResponse(Result):
     species: tuple[str, ...] = eqx.field(static=True)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """One row per species."""
+        """One row per species, with its `delta` and `influence` if they are `by_species`."""
         columns = {"state": self.state, "shift": self.shift, "below_zero": self.below_zero}
         if self.covariance is not None:
             columns["variance"] = jnp.diagonal(self.covariance, 0, -2, -1)
+        if np.all(self.by_species):
+            columns |= {"delta": self.delta, "influence": self.influence}
         return tidy([{"species": self.species}], columns)
 
 
@@ -99,7 +107,13 @@ def _press(
     }
     values, spread = nan_unless(equilibrium.ok, (values, spread))
     below_zero = equilibrium.defined & (equilibrium.state + shift < 0)
-    return values | {"below_zero": below_zero, "ok": equilibrium.ok}, spread
+    on_others = (by_parameter != 0) & ~jnp.eye(size, len(delta), dtype=bool)
+    flags = {
+        "by_species": ~on_others.any() & (len(delta) == size),
+        "below_zero": below_zero,
+        "ok": equilibrium.ok,
+    }
+    return values | flags | {"delta": delta}, spread
 
 
 def parameter_press(

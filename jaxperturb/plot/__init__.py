@@ -1,6 +1,6 @@
 """Figures. Each function draws on the Matplotlib axes `ax`, or on new ones, and returns them."""
 
-from .communities import coherence, reactivity
+from .communities import coherence, influence, reactivity
 from .fitting import series, sweep, tuning
 from .futures import outlook
 from .links import interactions, network
@@ -14,6 +14,7 @@ __all__ = [
     "covariant_vectors",
     "envelope",
     "growth_rates",
+    "influence",
     "interactions",
     "jacobians",
     "largest_exponent",

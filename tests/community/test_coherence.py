@@ -40,3 +40,36 @@ def test_responses_to_a_covariate():
         logs.append(0.5 * logs[-1] + curve)
     series = jp.TimeSeries(np.arange(60), np.exp(logs), covariates={"temperature": temperature})
     assert_allclose(community.coherence(series).correlation, np.corrcoef(curves[:-1].T))
+
+
+def test_a_given_correlation_matrix_is_matched_by_name():
+    responses = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=list("abcd"))
+    given, chain = responses.corr(), np.eye(4, k=1)
+    result = community.coherence(correlation=given.iloc[::-1], adjacency=chain)
+    pd.testing.assert_frame_equal(
+        result.to_dataframe(), community.coherence(responses, chain).to_dataframe()
+    )
+    reordered = community.coherence(correlation=given, species=list("dcba"))
+    assert_allclose(reordered.correlation, given.iloc[::-1, ::-1])
+    with pytest.warns(jp.ReliabilityWarning, match="correlation="):
+        community.coherence(given)
+    given.loc["a", "b"] = given.loc["b", "a"] = np.nan
+    summary = community.coherence(correlation=given.to_numpy(np.float32), adjacency=chain).summary()
+    assert summary["count"].tolist() == [5, 2]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"correlation": [[2, 1], [1, 2]]}, "divide a covariance"),
+        ({"correlation": [[1, np.nan], [0.5, 1]]}, "symmetric"),
+        ({"correlation": [[1, 50], [50, 1]]}, "holds 50"),
+        ({"correlation": np.ones((3, 2))}, r"shape \(S, S\)"),
+        ({"correlation": [[1]]}, "2 or more species"),
+        ({"correlation": np.eye(3), "responses": np.eye(3)}, "exactly one"),
+        ({}, "exactly one"),
+    ],
+)
+def test_what_is_not_a_correlation_matrix(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        community.coherence(**arguments)

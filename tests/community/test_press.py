@@ -4,6 +4,7 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxperturb as jp
@@ -33,6 +34,36 @@ def test_shift_covariance_influence_and_split():
     assert result.below_zero.tolist() == [False, False, True]
     named = pd.Series(DELTA[::-1], ["c", "b", "a"])
     assert_allclose(community.press_response(MODEL, named).shift, result.shift)
+
+
+def test_the_table_and_the_plot_show_each_species_influence():
+    result = community.press_response(MODEL, DELTA)
+    influence = (rest(MODEL.r + np.eye(3)) - rest(MODEL.r)).sum(1)
+    expected = np.column_stack([influence, DELTA])
+    assert_allclose(result.to_dataframe()[["influence", "delta"]], expected)
+    ax = jp.plot.influence(result, ax=Figure().add_subplot())
+    ax.figure.draw_without_rendering()
+    assert_allclose(ax.collections[0].get_offsets(), expected)
+    assert ax.collections[0].get_array().sum() == pytest.approx(float(result.shift.sum()))
+    places = {text.get_text(): text.xy for text in ax.texts}
+    assert_allclose([places[name] for name in "abc"], expected)
+
+
+def test_influence_is_not_put_down_to_species_that_it_does_not_belong_to():
+    class Fed(jp.Flow):
+        supply_and_loss: jax.Array
+
+        def __call__(self, t, x):
+            supply, loss = self.supply_and_loss
+            return jnp.array([supply - loss * x[0], x[0] - x[1]])
+
+    for result in (
+        community.parameter_press(Fed(jnp.ones(2)), [1, 1], "supply_and_loss", [0.1, 0]),
+        community.parameter_press(MODEL, None, "A", 0.01 * A),
+    ):
+        assert list(result.to_dataframe()) == ["species", "state", "shift", "below_zero"]
+        with pytest.raises(ValueError, match="one entry for each species"):
+            jp.plot.influence(result)
 
 
 def test_any_parameter_of_any_flow():
