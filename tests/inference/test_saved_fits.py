@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import json
 from pathlib import Path
 
@@ -6,7 +7,7 @@ import jax
 import jax.random as jr
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxperturb as jp
 
@@ -20,12 +21,14 @@ class Logistic(jp.Flow):
         return self.r * x * (1 - x)
 
 
-MODELS = {"smap": None, "latent": None, "mechanistic": Logistic(1.0)}
+MODELS = {"smap": None, "smap 2": None, "latent": None, "mechanistic": Logistic(1.0)}
+FILES = {kind: EXAMPLES / f"{kind}.npz" for kind in MODELS}
+FILES["smap 2"] = EXAMPLES.with_name("smap_record_2") / "smap.npz"
 each_kind = pytest.mark.parametrize("kind", MODELS)
 
 
 def example(kind):
-    return jp.load_fit(EXAMPLES / f"{kind}.npz", model=MODELS[kind])
+    return jp.load_fit(FILES[kind], model=MODELS[kind])
 
 
 def parts(path):
@@ -42,7 +45,7 @@ def assert_refused(path, model, header, arrays):
 
 @each_kind
 def test_cut_files_and_flipped_bytes(kind, tmp_path):
-    content, path = (EXAMPLES / f"{kind}.npz").read_bytes(), tmp_path / "fit"
+    content, path = FILES[kind].read_bytes(), tmp_path / "fit"
     for size in range(0, len(content), 97):
         path.write_bytes(content[:size])
         with pytest.raises(jp.DataError, match="is damaged"):
@@ -67,7 +70,7 @@ def test_cut_files_and_flipped_bytes(kind, tmp_path):
 
 @each_kind
 def test_every_array_missing_misshapen_or_of_another_type(kind, tmp_path):
-    header, arrays = parts(EXAMPLES / f"{kind}.npz")
+    header, arrays = parts(FILES[kind])
     for name, array in arrays.items():
         rest = {other: value for other, value in arrays.items() if other != name}
         longer = [
@@ -83,7 +86,7 @@ def test_every_array_missing_misshapen_or_of_another_type(kind, tmp_path):
 
 @each_kind
 def test_every_header_entry_missing_or_of_another_type(kind, tmp_path):
-    header, arrays = parts(EXAMPLES / f"{kind}.npz")
+    header, arrays = parts(FILES[kind])
     entries = [(None, name) for name in header]
     entries += [(section, name) for section in ("series", "fit") for name in header[section]]
     for section, name in entries:
@@ -108,6 +111,10 @@ def test_every_header_entry_missing_or_of_another_type(kind, tmp_path):
         ("smap", "fit", "lags", 2),
         ("smap", "fit", "response", "other"),
         ("smap", "fit", "length_scales", [1.0]),
+        ("smap", "fit", "lag_spacing", 2),
+        ("smap 2", "fit", "lag_spacing", 0),
+        ("smap 2", "fit", "links", [["wolf", "hare"]]),
+        ("smap 2", "fit", "version", 1),
         ("latent", "fit", "substeps", 10**9),
         ("latent", "fit", "model", "Logistic"),
         ("latent", "fit", "key", "other"),
@@ -117,7 +124,7 @@ def test_every_header_entry_missing_or_of_another_type(kind, tmp_path):
     ],
 )
 def test_impossible_header_values(kind, section, name, value, tmp_path):
-    header, arrays = parts(EXAMPLES / f"{kind}.npz")
+    header, arrays = parts(FILES[kind])
     (header[section] if section else header)[name] = value
     assert_refused(tmp_path / "fit.npz", MODELS[kind], header, arrays)
 
@@ -126,6 +133,25 @@ def test_impossible_header_values(kind, section, name, value, tmp_path):
 def test_impossible_array_values(name, tmp_path):
     header, arrays = parts(EXAMPLES / "latent.npz")
     assert_refused(tmp_path / "fit.npz", None, header, arrays | {name: arrays[name] + 50})
+
+
+def test_an_smap_needs_version_2_only_for_a_lag_spacing_or_links(tmp_path):
+    path, fit = tmp_path / "fit.npz", example("smap 2")
+    assert (fit.estimator.lag_spacing, fit.estimator.links) == (2, (("hare", "lynx"),))
+    assert fit.linearization.delay == 2
+    assert_allclose(fit.estimator.fit(fit.series).coefficients, fit.coefficients, atol=1e-9)
+    for kind in "smap", "smap 2":
+        example(kind).save(path)
+        assert parts(path)[0]["fit"] == parts(FILES[kind])[0]["fit"]
+    for links in np.eye(2), []:
+        smap = dataclasses.replace(fit.estimator, links=links)
+        dataclasses.replace(fit, estimator=smap).save(path)
+        assert jp.load_fit(path).estimator == smap
+    header, arrays = parts(path)
+    header["fit"]["version"] = 3
+    np.savez(path, header=json.dumps(header), **arrays)
+    with pytest.raises(jp.DataError, match="version 3; upgrade"):
+        jp.load_fit(path)
 
 
 def test_other_mistakes_keep_their_own_errors(tmp_path):
@@ -139,7 +165,7 @@ def test_other_mistakes_keep_their_own_errors(tmp_path):
         jp.load_fit(EXAMPLES / "mechanistic.npz", model=Broken(1.0))
     for kind, message in ("latent", "pass no model="), ("mechanistic", "instance of Logistic"):
         with pytest.raises(ValueError, match=message) as caught:
-            jp.load_fit(EXAMPLES / f"{kind}.npz", model=jp.models.RosenzweigMacArthur())
+            jp.load_fit(FILES[kind], model=jp.models.RosenzweigMacArthur())
         assert not isinstance(caught.value, jp.DataError)
 
 

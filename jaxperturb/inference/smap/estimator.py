@@ -17,11 +17,12 @@ from ..base import Estimator, Suggestion
 from .coefficients import Estimates, estimate
 from .fit import SMapFit
 from .guards import check_series, warn_if_undetermined
-from .jacobians import embedded_states
+from .library import embedded_states
+from .links import most_coefficients
 from .regression import Candidates
 from .rolling import RollingFit, roll
 from .saving import unpacked
-from .settings import THETAS, Settings
+from .settings import THETAS, Settings, delay_of
 from .tuning import tune_once
 
 # With fewer pairs of rows than this for each coefficient, or more species, a fit needs a penalty.
@@ -69,9 +70,13 @@ class SMap(Settings, Estimator):
         standardize: Use z-scores in distances and penalties. Results stay in the series' units.
         leave_out: Drop each focal point's own pair, so that predictions are out of sample.
         exclusion_radius: Also drop the pairs within this many rows of it.
-        lags: How many successive samples make up the state (the embedding dimension).
+        lags: How many samples of each species are predictors (the embedding dimension).
+        lag_spacing: How many samples apart they lie; 2 is rEDM's `tau = -2`.
         kernel: `"time"` weights by distance in time instead of in state.
         length_scales: One positive divisor per species in the distance, (S,).
+        links: Which species may act on which: a list of (source, target) names, or a matrix or
+            DataFrame whose `[i, j]` says whether j may act on i. Each may always act on itself.
+            Other slopes are exactly zero at all lags, but every species still enters the distance.
 
     Examples:
         A state that turns by one radian a step has the slopes ±sin 1 and cos 1 everywhere.
@@ -159,11 +164,11 @@ class SMap(Settings, Estimator):
         candidates = Candidates.over_thetas(self, thetas)
         penalised = candidates.ridge is not None
         check_series(self, series, penalised=penalised)
-        coefficients = len(series.species) * self.lags + len(series.covariate_names) + 1
+        coefficients = most_coefficients(self, series)
         check_window(
             series,
             window,
-            self.lags + 2 * self.exclusion_radius + 1 + (2 if penalised else coefficients),
+            delay_of(self) + 2 * self.exclusion_radius + 2 + (2 if penalised else coefficients),
         )
         estimates, chosen = roll(floats_to_arrays(self), series, candidates, window)
         warn_if_undetermined(estimates.determined, estimates.present, chosen)

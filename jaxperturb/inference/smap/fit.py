@@ -50,7 +50,7 @@ class LocalRegressions(SeriesResult):
         """`[t, i, j]` is the slope of species i's response on species j, in the series' units.
 
         For the abundance response that is the one-step propagator. With lags, the last axis runs
-        over all species at lag 0, then at lag 1, and so on.
+        over all species at lag 0, then at lag `lag_spacing`, and so on.
         """
         return self.estimates.coefficients
 
@@ -76,14 +76,18 @@ class LocalRegressions(SeriesResult):
 
     @property
     def linearization(self) -> Linearization:
-        """The local dynamics, in the series' units."""
+        """The local dynamics, in the series' units.
+
+        With lags, its state is every sample back to the oldest lag, so that a step is one sample.
+        """
         return to_linearization(
             self.estimator, self.series, self.coefficients, self.estimates.fitted, self.states
         )
 
     def to_dataframe(self) -> "pd.DataFrame":
         """One row per time, species and predictor."""
-        sources = lagged_names(self.species, self.estimator.lags) + self.series.covariate_names
+        sources = lagged_names(self.species, self.estimator.lags, self.estimator.lag_spacing)
+        sources += self.series.covariate_names
         slopes = np.concatenate([self.coefficients, self.covariate_coefficients], -1)
         axes = [self.labels.rows(), {"species": self.species}, {"source": sources}]
         return tidy(axes, {"coefficient": slopes, "intercept": self.intercept})
@@ -128,7 +132,9 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
         record = self.contents()[0]
         defaults = dataclasses.asdict(Settings())
         shown = {name: record[name] for name in ("response", "theta", "penalty")}
-        shown |= {name: value for name, value in record.items() if value != defaults[name]}
+        shown |= {
+            name: value for name, value in record.items() if value != defaults.get(name, value)
+        }
         return Description(
             validation=f"leaving one out, with θ = {record['theta']:g}",
             caveat="Observation error biases an S-map's slopes, and the intervals do not include "
@@ -188,7 +194,10 @@ class SMapFit(LocalRegressions, Fit):  # type: ignore
         else:
             covariates = checks.array(covariates, "covariates", shape)
         rows = np.flatnonzero(np.diff(series.labels.replicate_codes(), append=-1))
-        present = concrete(self.estimates.present)
+        present, states = concrete(self.estimates.present), concrete(self.states)
+        if steps > 1 and present is not None and states is not None:
+            # Later steps use the samples between the lags.
+            present = present & np.isfinite(states).all(1)
         if present is not None and not present[rows].all():
             raise DataError(
                 f"the row at time {float(series.ts[rows[np.argmin(present[rows])]]):g} lacks "

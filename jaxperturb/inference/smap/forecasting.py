@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...data.series import TimeSeries
-from .library import as_abundance, build_library, embed, focal_rows, spans
+from .library import as_abundance, build_library, embedded_states, focal_rows, predictors_at, spans
 from .regression import Candidates, local_fits
 from .settings import Settings
 
@@ -30,11 +30,11 @@ def iterate(
 
     def step(carry: tuple[Array, Array], drivers: Array) -> tuple[tuple[Array, Array], Array]:
         state, now = carry
-        x = library.scaled_x(jnp.concatenate([state, drivers], 1))
+        x = library.scaled_x(predictors_at(settings, series, state, drivers))
         fit = local_fits(everything, library, dataclasses.replace(focal, x=x.T, ts=now), choice)
         response = library.unscaled_y(fit.fitted[0].T)
         ahead = as_abundance(settings, response, state[:, :species], span)
         return (jnp.concatenate([ahead, state[:, :-species]], 1), now + span), ahead
 
-    start = embed(series, settings.lags)[rows], focal.ts
+    start = embedded_states(settings, series)[rows], focal.ts
     return jnp.swapaxes(jax.lax.scan(step, start, drivers)[1], 0, 1)

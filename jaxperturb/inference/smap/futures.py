@@ -15,7 +15,7 @@ from ...data.series import TimeSeries
 from ...linearization import Linearization
 from ..future import FuturePlan
 from .jacobians import to_linearization
-from .library import as_abundance, build_library, focal_rows
+from .library import as_abundance, build_library, focal_rows, predictors_at
 from .regression import Candidates, local_fits
 from .settings import Settings
 from .uncertainty import resampled_counts
@@ -86,7 +86,7 @@ def _refits_at(
 
     def one(draw: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         count, state = draw
-        x = library.scaled_x(jnp.concatenate([state, series.covariates[rows]], 1))
+        x = library.scaled_x(predictors_at(settings, series, state, series.covariates[rows]))
         known = jnp.isfinite(x).all(1)
         fit = local_fits(
             everything,

@@ -6,9 +6,11 @@ from jaxtyping import Array
 from ..._support import checks
 from ..._support.arrays import concrete, is_traced
 from ..._support.errors import DataError, warn
+from ..._support.links import allowed_by
 from ...data.series import TimeSeries, check_is_series, check_varies
 from ...data.survey import not_positive
-from .settings import Settings, left_out_radius
+from .links import allowed_predictors, most_coefficients
+from .settings import Settings, delay_of, left_out_radius
 
 # Predictors count as collinear when some combination keeps less than this share of their spread.
 _COLLINEAR = 1e-3
@@ -19,6 +21,7 @@ _INVOLVED = 0.02
 def check_series(settings: Settings, series: TimeSeries, *, penalised: bool) -> None:
     check_is_series(series)
     check_varies(series)
+    allowed_by(settings.links, series.species)
     if settings.length_scales is not None:
         checks.array(settings.length_scales, "length_scales", [len(series.species)])
     if settings.response != "growth" and not series.even:
@@ -45,27 +48,38 @@ def _check_pairs(
     present = np.asarray(np.isfinite(table[:, :species]).all(1))
     joined = linked & present[:-1] & present[1:]
     usable = joined & np.isfinite(table[:-1]).all(1)
-    for lag in range(1, settings.lags):
-        usable &= np.concatenate([np.zeros(lag, bool), joined])[: len(joined)]
-    coefficients = species * settings.lags + len(series.covariate_names) + 1
+    rows, stretch = np.arange(len(usable)), np.cumsum(np.append(True, ~linked))
+    for lag in range(settings.lag_spacing, delay_of(settings) + 1, settings.lag_spacing):
+        earlier = np.maximum(rows - lag, 0)
+        usable &= (rows >= lag) & present[earlier] & (stretch[earlier] == stretch[:-1])
+    coefficients = most_coefficients(settings, series)
     pairs, dropped = int(usable.sum()), max(2 * left_out_radius(settings) + 1, 0)
     if pairs - dropped < (2 if penalised else coefficients):
+        radius = "lag_spacing or " * (delay_of(settings) >= settings.lags) + "exclusion_radius"
         raise DataError(
             f"too few rows: {pairs} complete pairs of consecutive rows, less up to {dropped} left "
             f"out at each point, cannot determine {coefficients} coefficients per species; use "
-            "more data, fewer species or lags, a smaller exclusion_radius, or a penalty"
+            f"more data, fewer species or lags, a smaller {radius}, or a penalty"
         )
     if not penalised:
-        _warn_if_collinear(table[:-1][usable], series.species + series.covariate_names)
+        allowed = allowed_predictors(settings, series)
+        allowed = np.hstack([allowed[:, :species], allowed[:, species * settings.lags :]])
+        _warn_if_collinear(table[:-1][usable], series.species + series.covariate_names, allowed)
 
 
-def _warn_if_collinear(table: np.ndarray, names: tuple[str, ...]) -> None:
-    spread = table.std(0)
-    scores = (table - table.mean(0)) / np.where(spread > 0, spread, 1)
+def _collinear(scores: np.ndarray) -> np.ndarray:
     _, values, vectors = np.linalg.svd(scores, full_matrices=False)
-    flat = vectors[values < _COLLINEAR * values[0]]
-    if len(flat):
-        involved = [names[i] for i in np.flatnonzero(np.abs(flat).max(0) > _INVOLVED)]
+    return (np.abs(vectors[values < _COLLINEAR * values[0]]) > _INVOLVED).any(0)
+
+
+def _warn_if_collinear(table: np.ndarray, names: tuple[str, ...], allowed: np.ndarray) -> None:
+    """Only columns that share a regression can be confused."""
+    spread, collinear = table.std(0), np.zeros(len(names), bool)
+    scores = (table - table.mean(0)) / np.where(spread > 0, spread, 1)
+    for columns in allowed[:1] if allowed.all() else allowed:
+        collinear[columns] |= _collinear(scores[:, columns])
+    if collinear.any():
+        involved = [names[i] for i in np.flatnonzero(collinear)]
         warn(
             f"{', '.join(map(repr, involved))} are collinear (identical, or of constant sum), "
             "so their separate effects cannot be told apart. Forecasts hold, but Jacobians do not; "

@@ -5,21 +5,24 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ... import _linalg as la
 from ..._support.arrays import constant, floats_to_arrays, nan_unless
 from ...data.series import TimeSeries
 from ...linearization import Linearization, Propagators
-from .library import embed, spans
-from .settings import Settings
+from .library import predictor_columns, spans
+from .settings import Settings, delay_of
 
 
 def _jacobians(
     settings: Settings, slopes: Array, fitted: Array, states: Array
 ) -> tuple[Array, Array]:
     """Each row's Jacobian, and the value of the dynamics that it is the derivative of."""
-    species, size = slopes.shape[1:]
+    species, size = slopes.shape[1], states.shape[1]
+    if size > slopes.shape[2]:
+        spread = jnp.zeros((len(slopes), species, size), slopes.dtype)
+        slopes = spread.at[..., predictor_columns(settings, species)].set(slopes)
     x, own = states[:, :species], jnp.eye(species, size)
     if settings.response == "growth":
         # dx/dt = x·g(x), so J = diag(x)·β + diag(g).
@@ -47,15 +50,16 @@ def _parts(
         durations = jnp.full_like(durations, series.interval or durations[-1])
         steps = Propagators.from_matrices(la.batch_last(jacobians), durations)
     steps = steps.take(slice(-1)).only_where(series.linked)
-    return steps, jacobians, nan_unless(present[:, None], motion)
+    known = present[:, None]
+    if settings.lag_spacing > 1:
+        # A sample between the lags can be missing where the fit is not.
+        known &= jnp.isfinite(jnp.concatenate([fitted, states[:, : -fitted.shape[1]]], 1))
+    return steps, jacobians, nan_unless(known, motion)
 
 
-def embedded_states(settings: Settings, series: TimeSeries) -> Float[Array, "T S*lags"]:
-    return series.values if settings.lags == 1 else embed(series, settings.lags)
-
-
-def lagged_names(species: tuple[str, ...], lags: int) -> tuple[str, ...]:
-    return species + tuple(f"{name} (lag {lag})" for lag in range(1, lags) for name in species)
+def lagged_names(species: tuple[str, ...], lags: int, spacing: int) -> tuple[str, ...]:
+    earlier = range(spacing, lags * spacing, spacing)
+    return species + tuple(f"{name} (lag {lag})" for lag in earlier for name in species)
 
 
 def to_linearization(
@@ -70,8 +74,8 @@ def to_linearization(
         time="continuous" if settings.response == "growth" else "discrete",
         spacing=series.interval if series.even else None,
         motion=motion,
-        delay=settings.lags - 1,
+        delay=delay_of(settings),
         labels=dataclasses.replace(
-            series.labels, species=lagged_names(series.species, settings.lags)
+            series.labels, species=lagged_names(series.species, delay_of(settings) + 1, 1)
         ),
     )

@@ -2,11 +2,13 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._support.arrays import cast_float, nan_unless
 from ...data.series import TimeSeries, z_scores
-from .settings import Settings
+from .links import Allowed, restrictions
+from .settings import Settings, delay_of
 
 
 class Library(eqx.Module):
@@ -23,6 +25,7 @@ class Library(eqx.Module):
     x_scale: Float[Array, " P"]
     y_mean: Float[Array, " S"]
     y_scale: Float[Array, " S"]
+    allowed: Allowed | None = eqx.field(static=True)
 
     def scaled_x(self, predictors: Float[Array, "... P"]) -> Float[Array, "... P"]:
         return (predictors - self.x_mean) / self.x_scale
@@ -60,13 +63,33 @@ def spans(series: TimeSeries) -> Float[Array, " T"]:
     return jnp.append(jnp.where(series.linked, steps, usual), usual)
 
 
-def embed(series: TimeSeries, lags: int) -> Float[Array, "T S*lags"]:
-    """[x(t), x(t-1), ...], NaN where that reaches across a gap or before the start."""
-    follows = jnp.append(False, series.linked)[:, None]
-    blocks = [series.values]
-    for _ in range(lags - 1):
-        blocks.append(nan_unless(follows, jnp.roll(blocks[-1], 1, 0)))
-    return jnp.concatenate(blocks, 1)
+def embed(series: TimeSeries, lags: int, spacing: int) -> Float[Array, "T S*lags"]:
+    """[x(t), x(t − spacing), ...], NaN where that reaches across a gap or before the start."""
+    if lags == 1:
+        return series.values
+    stretch = jnp.cumsum(~jnp.append(False, series.linked))
+    earlier = np.arange(len(series))[:, None] - spacing * np.arange(lags)
+    rows = np.maximum(earlier, 0)
+    reached = (earlier >= 0) & (stretch[rows] == stretch[:, None])
+    return nan_unless(reached[..., None], series.values[rows]).reshape(len(series), -1)
+
+
+def embedded_states(settings: Settings, series: TimeSeries) -> Float[Array, "T D"]:
+    """Every sample back to the oldest predictor: those between the lags are predictors later."""
+    return embed(series, delay_of(settings) + 1, 1)
+
+
+def predictor_columns(settings: Settings, species: int) -> Int[np.ndarray, " S*lags"]:
+    """Where the predictors lie in an embedded state."""
+    blocks = np.arange(species * (delay_of(settings) + 1)).reshape(-1, species)
+    return blocks[:: settings.lag_spacing].ravel()
+
+
+def predictors_at(
+    settings: Settings, series: TimeSeries, states: Array, covariates: Array
+) -> Float[Array, "... P"]:
+    lagged = states[..., predictor_columns(settings, len(series.species))]
+    return jnp.concatenate([lagged, covariates], -1)
 
 
 def _responses(settings: Settings, series: TimeSeries) -> Array:
@@ -98,7 +121,7 @@ def build_library(settings: Settings, series: TimeSeries) -> Library:
     _, covariate_mean, covariate_scale = z_scores(series.covariates)
     x_mean = per_predictor(settings, mean, covariate_mean)
     x_scale = per_predictor(settings, scale, covariate_scale)
-    x = jnp.concatenate([embed(series, settings.lags), series.covariates], 1)
+    x = jnp.concatenate([embed(series, settings.lags, settings.lag_spacing), series.covariates], 1)
     y = _responses(settings, series)
     if settings.response != "abundance":
         mean, scale = jnp.zeros_like(mean), jnp.ones_like(scale)
@@ -116,6 +139,7 @@ def build_library(settings: Settings, series: TimeSeries) -> Library:
         x_scale=x_scale,
         y_mean=mean,
         y_scale=scale,
+        allowed=restrictions(settings, series),
     )
 
 

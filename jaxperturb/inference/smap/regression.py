@@ -1,5 +1,6 @@
 """All local regressions of an S-map, in blocks of focal points so that memory is linear in T."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from ..._support import chunks
 from ..._support.arrays import as_float, concrete
 from . import solvers
 from .library import Focal, Library
+from .links import Allowed, Sources
 from .moments import Moments, moments_of
 from .settings import Settings, may_be_positive
 from .weights import kernel_weights, scaled_distances
@@ -93,23 +95,79 @@ class _NormalEquations(NamedTuple):
     l1: Float[Array, "P S F"] | None
 
 
-def _solve(
-    library: Library, distances: Array, theta: Array, equations: _NormalEquations
-) -> tuple[Array, Array, Array]:
+_Data = Callable[[Array], tuple[Array, Array, Array]]
+"""From a fit's place in its batch to its predictors, responses and weights."""
+
+
+def _solve(data: _Data, rows: int, equations: _NormalEquations) -> tuple[Array, Array, Array]:
     """The slopes, the projector onto what the data determine, and whether that is everything."""
     gram, damped, cross, size, ridge, l1 = equations
 
     def redo(f: Array, wanted: Array) -> tuple[Array, Array]:
-        weights = jnp.where(wanted, kernel_weights(distances[f], theta) * library.weight, 0)
-        return solvers.rank_revealing(library.x, library.y, weights, ridge[:, f])
+        x, y, weights = data(f)
+        return solvers.rank_revealing(x, y, jnp.where(wanted, weights, 0), ridge[:, f])
 
-    slopes, projector = solvers.least_squares(gram, cross, size, redo, len(library.x))
+    slopes, projector = solvers.least_squares(gram, cross, size, redo, rows)
     # A projector's trace is its rank.
     determined = la.total(la.diagonal(projector)) > len(gram) - 0.5
     if l1 is not None:
         slopes, converged = solvers.elastic_net(gram, damped, cross, l1, slopes)
         determined = converged & (determined | (l1 > 0).all((0, 1)))
     return slopes, projector, determined
+
+
+def _by_species(sources: Sources, equations: _NormalEquations) -> _NormalEquations:
+    """Each species' equations in its own predictors, as a batch of S·F with one response each.
+
+    Padding is a predictor that is always zero, with a ridge that makes its slope zero too.
+    """
+    index, used, species = sources.index, sources.used[..., None], np.arange(sources.index.shape[1])
+
+    def square(matrix: Array) -> Array:
+        own = matrix[index[:, None], index]
+        return jnp.where(used[:, None] & used, own, la.identity(own)).reshape(*own.shape[:2], -1)
+
+    def vector(own: Array, padding: float) -> Array:
+        return jnp.where(used, own, padding).reshape(len(index), -1)
+
+    return _NormalEquations(
+        gram=square(equations.gram),
+        damped=square(equations.damped),
+        cross=vector(equations.cross[index, species], 0)[:, None],
+        size=vector(equations.size[index], 1),
+        ridge=vector(equations.ridge[index], 1),
+        l1=None if equations.l1 is None else vector(equations.l1[index, species], 1)[:, None],
+    )
+
+
+def _slopes(
+    library: Library, distances: Array, theta: Array, equations: _NormalEquations
+) -> tuple[Float[Array, "P S F"], Bool[Array, " F"]]:
+    """The slopes, with their derivative, and whether the data determine them."""
+    library, distances, theta = jax.lax.stop_gradient((library, distances, theta))
+    predictors, species, count = equations.cross.shape
+
+    def shared(f: Array) -> tuple[Array, Array, Array]:
+        return library.x, library.y, kernel_weights(distances[f], theta) * library.weight
+
+    def solved(data: _Data, equations: _NormalEquations) -> tuple[Array, Array]:
+        fixed = jax.lax.stop_gradient(equations)
+        slopes, projector, determined = _solve(data, len(library.x), fixed)
+        parts = equations.damped, equations.cross, equations.l1
+        return solvers.with_derivative(slopes, *parts, projector), determined
+
+    if library.allowed is None:
+        return solved(shared, equations)
+    sources = Sources.of(library.allowed)
+
+    def own(f: Array) -> tuple[Array, Array, Array]:
+        x, y, weights = shared(f % count)
+        index, used = (jnp.asarray(part)[:, f // count] for part in sources)
+        return jnp.where(used, x[:, index], 0), y[:, f // count, None], weights
+
+    slopes, determined = solved(own, _by_species(sources, equations))
+    slopes = sources.among_all(slopes.reshape(-1, species, count), predictors)
+    return slopes, determined.reshape(species, count).all(0)
 
 
 def _fit_block(
@@ -129,15 +187,21 @@ def _fit_block(
     equations = _NormalEquations(
         gram=gram, damped=damped, cross=cross, size=size, ridge=ridge, l1=l1
     )
-
-    inputs = jax.lax.stop_gradient((library, distances, choice.theta, equations))
-    slopes, projector, determined = _solve(*inputs)
-    slopes = solvers.with_derivative(slopes, damped, cross, l1, projector)
+    slopes, determined = _slopes(library, distances, choice.theta, equations)
     # ŷ = E[y] + βᵀ(x − E[x])
     fitted = means[predictors:] + la.total(slopes * (focal.x - x_mean)[:, None])
     return LocalFit(
         slopes=slopes, fitted=fitted, determined=determined, fitted_at_all=total_weight > 0
     )
+
+
+def floats_to_solve(
+    predictors: int, species: int, allowed: Allowed | None, candidates: Candidates
+) -> int:
+    """The size of the solver's matrices at one focal point."""
+    if allowed is not None:
+        return max(predictors**2, species * max(map(sum, allowed)) ** 2)
+    return predictors**2 * (1 if candidates.lasso is None else species)
 
 
 def _widths(count: int, moments: Moments, solver_floats: int, lasso: bool) -> tuple[int, int]:
@@ -167,7 +231,7 @@ def local_fits(
     """Fit at every focal point for every candidate; the candidates share the distances."""
     count, (predictors, species) = len(focal.row), (len(focal.x), len(focal.y_unit))
     moments = moments_of(library, count)
-    solver_floats = predictors**2 * (1 if candidates.lasso is None else species)
+    solver_floats = floats_to_solve(predictors, species, library.allowed, candidates)
     width, solved_together = _widths(count, moments, solver_floats, candidates.lasso is not None)
 
     def block(focal: Focal) -> LocalFit:

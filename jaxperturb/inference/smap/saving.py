@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support.arrays import as_float
+from ..._support.links import allowed_by, as_links
 from ...data.series import TimeSeries
 from ..archive import (
     Arrays,
+    NewerFormat,
     Record,
     Types,
     as_group,
@@ -22,6 +24,10 @@ from ..archive import (
 from .coefficients import Estimates
 from .settings import Settings
 
+# A record with no version is of version 1. One is still written so whenever it can be.
+VERSION = 2
+
+_SINCE_VERSION_2: Types = {"lag_spacing": (int,), "links": (list, NoneType)}
 _RECORD: Types = {
     **dict.fromkeys(["theta", "penalty", "l1_ratio"], (int, float)),
     **dict.fromkeys(["response", "weighting", "kernel"], (str,)),
@@ -43,13 +49,24 @@ _ARRAYS = {
 def packed(settings: Settings, estimates: Estimates) -> tuple[Record, Arrays]:
     names = (field.name for field in dataclasses.fields(Settings))
     record = {name: np.asarray(getattr(settings, name)).tolist() for name in names}
+    if settings.lag_spacing == 1 and settings.links is None:
+        record = {name: value for name, value in record.items() if name in _RECORD}
+    else:
+        record["version"] = VERSION
     return record, as_group("estimates", estimates._asdict())
 
 
 def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record, Estimates]:
     """The estimator's arguments, and its estimates."""
-    sizes = sizes_of(series)
-    check_record(record, _RECORD)
+    sizes, record = sizes_of(series), dict(record)
+    version = record.pop("version", 1)
+    require(type(version) is int and version > 0, "version")
+    if version > VERSION:
+        raise NewerFormat(version)
+    types = {**_RECORD, **_SINCE_VERSION_2} if version > 1 else _RECORD
+    check_record(record, types)
+    require(record.keys() == types.keys(), "the list of settings")
+    allowed_by(as_links(record.get("links")), series.species)
     check_arrays(arrays, _ARRAYS, sizes | {"lagged": sizes["S"] * record["lags"]})
     if (scales := record["length_scales"]) is not None:
         require(np.shape(scales) == (sizes["S"],), "length_scales")

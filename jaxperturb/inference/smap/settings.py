@@ -6,6 +6,7 @@ from jaxtyping import Array
 
 from ..._support import checks
 from ..._support.arrays import concrete
+from ..._support.links import Links, as_links
 from ..._support.types import ArrayLike
 
 RESPONSES = ("abundance", "growth", "ricker")
@@ -24,6 +25,8 @@ class Settings(eqx.Module):
     lags: int = eqx.field(static=True, default=1, kw_only=True)
     kernel: str = eqx.field(static=True, default="state", kw_only=True)
     length_scales: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    lag_spacing: int = eqx.field(static=True, default=1, kw_only=True)
+    links: Links | None = eqx.field(static=True, default=None, kw_only=True, converter=as_links)
 
     def __check_init__(self) -> None:
         checks.one_of(self.response, "response", RESPONSES)
@@ -34,6 +37,7 @@ class Settings(eqx.Module):
                 checks.array(getattr(self, name), name, [])
             checks.in_range(getattr(self, name), name, 0, high)
         checks.count(self.lags, "lags")
+        checks.count(self.lag_spacing, "lag_spacing")
         if checks.count(self.exclusion_radius, "exclusion_radius", 0) and not self.leave_out:
             raise ValueError("exclusion_radius widens what leave_out drops, so set leave_out=True")
         if self.lags > 1 and self.response == "growth":
@@ -42,6 +46,11 @@ class Settings(eqx.Module):
             checks.in_range(self.length_scales, "length_scales", strict=True)
             if self.kernel == "time":
                 raise ValueError("length_scales weigh species in distances, so use kernel='state'")
+
+
+def delay_of(settings: Settings) -> int:
+    """How many samples back the oldest predictor lies."""
+    return (settings.lags - 1) * settings.lag_spacing
 
 
 def left_out_radius(settings: Settings) -> int:

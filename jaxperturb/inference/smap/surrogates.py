@@ -10,37 +10,49 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._support import checks
-from ..._support.arrays import as_float, concrete, floats_to_arrays, nan_unless
+from ..._support.arrays import as_float, cast_float, concrete, floats_to_arrays, nan_unless
 from ..._support.errors import warn
 from ..._support.statistics import Significance, upper_tail
 from ..._support.types import ArrayLike
 from ...data.series import TimeSeries
 from .guards import check_series
-from .library import as_abundance, build_library, embed, spans
+from .library import Library, as_abundance, build_library, embedded_states, predictors_at, spans
 from .regression import Candidates
 from .settings import Settings
 from .solvers import rank_revealing
 from .validation import losses
 
 
+def _global_slopes(library: Library, share: Array) -> Array:
+    if library.allowed is None:
+        return rank_revealing(library.x, library.y, share, jnp.zeros(library.x.shape[1]))[0]
+
+    def alone(species: tuple[Array, Array]) -> Array:
+        allowed, y = species
+        x, ridge = jnp.where(allowed, library.x, 0), cast_float(~allowed)
+        return jnp.where(allowed, rank_revealing(x, y[:, None], share, ridge)[0][:, 0], 0)
+
+    return jax.lax.map(alone, (np.array(library.allowed), library.y.T)).T
+
+
 def _surrogate(settings: Settings, series: TimeSeries, key: PRNGKeyArray) -> TimeSeries:
     """Run the best global linear model with resampled residuals, keeping every gap and NaN."""
     library, species = build_library(settings, series), len(series.species)
     share = library.weight / library.weight.sum()
-    slopes = rank_revealing(library.x, library.y, share, jnp.zeros(library.x.shape[1]))[0]
+    slopes = _global_slopes(library, share)
     residuals = library.y - jnp.matmul(library.x, slopes, precision="highest")
     # The residuals' mean is the intercept, so drawing them uncentred supplies it.
     shocks = residuals[jr.choice(key, len(share), share.shape, p=share)]
-    observed = embed(series, settings.lags)
+    observed = embedded_states(settings, series)
 
     def step(state: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         shock, covariates, span, usable, next_observed = inputs
-        x = library.scaled_x(jnp.concatenate([state, covariates]))
+        x = library.scaled_x(predictors_at(settings, series, state, covariates))
         response = library.unscaled_y(jnp.matmul(x, slopes, precision="highest") + shock)
-        ahead = jnp.append(
-            as_abundance(settings, response, state[:species], span), state[:-species]
-        )
-        return jnp.where(usable, ahead, next_observed), state[:species]
+        ahead = as_abundance(settings, response, state[:species], span)
+        # Where the model cannot step, the sample is the observed one, but the past stays simulated.
+        ahead = jnp.append(jnp.where(usable, ahead, next_observed[:species]), state[:-species])
+        return nan_unless(jnp.isfinite(next_observed), ahead), state[:species]
 
     inputs = shocks, series.covariates, spans(series), library.weight > 0, jnp.roll(observed, -1, 0)
     values = jax.lax.scan(step, observed[0], inputs)[1]
@@ -82,7 +94,7 @@ def state_dependence_test(
     this null is Lotka-Volterra or Ricker dynamics, which are themselves nonlinear in abundance.
 
     Args:
-        smap: Supplies every setting but θ.
+        smap: Supplies every setting but θ. The null model keeps to its `links`.
         series: The data.
         key: A `jax.random.key`.
         draws: The number of surrogates.

@@ -18,7 +18,8 @@ from ...linearization import Linearization
 from .coefficients import Estimates, estimate
 from .jacobians import to_linearization
 from .library import Focal, build_library, focal_rows
-from .regression import Candidates
+from .links import Sources, restrictions
+from .regression import Candidates, floats_to_solve
 from .settings import Settings
 from .weights import kernel_weights, scaled_distances
 
@@ -29,6 +30,23 @@ _LEAST_RESIDUAL_SHARE = 1e-6
 _CHUNK_FLOATS = 200_000
 # The weights, or the solver's matrices, of the bootstrap draws that are refitted together.
 _DRAWS_FLOATS = 100_000
+
+
+def _sandwich(
+    x: Float[Array, "N P"],
+    y: Float[Array, "N S"],
+    weights: Float[Array, " N"],
+    slopes: Float[Array, "S P"],
+    ridge: Float[Array, " P"],
+) -> Float[Array, "S P"]:
+    """The standard errors of one regression, on centred data."""
+    gram, squared = (x.T * weights) @ x, (x.T * weights**2) @ x
+    inverse = jnp.linalg.inv(gram + jnp.diag(ridge))
+    sandwich = inverse @ squared @ inverse
+    # The share of the noise variance that is expected to remain in the residuals.
+    left = 1 - (weights**2).sum() - 2 * jnp.trace(inverse @ squared) + jnp.trace(sandwich @ gram)
+    noise = weights @ (y - x @ slopes.T) ** 2 / left
+    return nan_unless(left > _LEAST_RESIDUAL_SHARE, safe_sqrt(noise[:, None] * jnp.diag(sandwich)))
 
 
 @eqx.filter_jit
@@ -52,18 +70,18 @@ def standard_errors(
         )
         weights = weights / jnp.maximum(weights.sum(), 1e-30)
         x, y = library.x - weights @ library.x, library.y - weights @ library.y
-        gram, squared = (x.T * weights) @ x, (x.T * weights**2) @ x
-        ridge = jnp.diag(settings.penalty * focal.x_unit[:, 0] ** 2)
-        inverse = jnp.linalg.inv(gram + ridge)
-        sandwich = inverse @ squared @ inverse
-        # The share of the noise variance that is expected to remain in the residuals.
-        left = (
-            1 - (weights**2).sum() - 2 * jnp.trace(inverse @ squared) + jnp.trace(sandwich @ gram)
-        )
-        noise = weights @ (y - x @ slopes.T) ** 2 / left
-        return nan_unless(
-            left > _LEAST_RESIDUAL_SHARE, safe_sqrt(noise[:, None] * jnp.diag(sandwich))
-        )
+        ridge = settings.penalty * focal.x_unit[:, 0] ** 2
+        if library.allowed is None:
+            return _sandwich(x, y, weights, slopes, ridge)
+
+        def alone(species: tuple[Array, ...]) -> Array:
+            index, used, y, slopes = species
+            own, padded = jnp.where(used, x[:, index], 0), jnp.where(used, ridge[index], 1)
+            return _sandwich(own, y[:, None], weights, slopes[None, index], padded)[0]
+
+        sources = Sources.of(library.allowed)
+        errors = jax.lax.map(alone, (sources.index.T, sources.used.T, y.T, slopes))
+        return sources.among_all(errors.T[..., None], predictors)[..., 0].T
 
     focal = jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, -1, 0), focal_rows(settings, library, jnp.arange(rows))
@@ -92,7 +110,7 @@ def _refit(
 def _draws_at_once(settings: Settings, series: TimeSeries, choice: Candidates, draws: int) -> int:
     species = len(series.species)
     predictors = species * settings.lags + len(series.covariate_names)
-    solver_floats = predictors**2 * (1 if choice.lasso is None else species)
+    solver_floats = floats_to_solve(predictors, species, restrictions(settings, series), choice)
     return chunks.chunk_size(draws, len(series) * max(len(series), solver_floats), _DRAWS_FLOATS)
 
 

@@ -66,7 +66,7 @@ def _loss(
     """The loss of predictions from these rows. NaN marks a row that could not be fitted."""
     following = next_values(series)[rows]
     eligible = jnp.append(series.linked, False)[rows] & jnp.isfinite(following).all(1)
-    eligible &= jnp.isfinite(embed(series, lags)).all(1)[rows]
+    eligible &= jnp.isfinite(embed(series, lags, settings.lag_spacing)).all(1)[rows]
     scored, observed = (eligible & ~jnp.isnan(predicted).any(1))[:, None], jnp.nan_to_num(following)
 
     def mean(values: Array) -> Array:
@@ -91,7 +91,8 @@ def losses(
     else:
         focal = focal_rows(settings, library, jnp.arange(len(series)))
     rows = focal.row
-    eligible = ((library.weight > 0) & jnp.isfinite(embed(series, lags)).all(1))[rows]
+    embedded = jnp.isfinite(embed(series, lags, settings.lag_spacing)).all(1)
+    eligible = ((library.weight > 0) & embedded)[rows]
     state = jnp.nan_to_num(series.values[rows])
 
     def score(fitted: Array, fitted_at_all: Array) -> Array:
