@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 import jaxperturb as jp
 
+from . import outlooks, surveys
 from .harness import data_file
 from .noisy_series import SYSTEMS, median_rate, noisy_series, observe, score
 
@@ -69,7 +71,7 @@ def state_space_benchmark(name: str, seeds: range) -> pd.DataFrame:
     for seed in seeds:
         (series, truth), key = noisy_series(name, seed), jr.key(seed)
         fit = jp.StateSpace().fit(series, key=key)
-        rows.append({"estimator": "StateSpace", "ok": True} | _assess(fit, truth, key))
+        rows.append({"estimator": "StateSpace"} | _assess(fit, truth, key))
     return pd.DataFrame(rows)
 
 
@@ -92,20 +94,59 @@ def ranking_scores(lin: jp.Linearization, model: Any, clean: np.ndarray) -> list
     return [float(jp.ranking.spearman(scores, observed.sensitivity).mean()) for scores in rankings]
 
 
+def class_accuracy(name: str, found: jp.Linearization, true: jp.Linearization) -> float:
+    logs = [
+        jp.sensitivity(lin, CLASS_HORIZONS[name], frozen=True).log_correlation
+        for lin in (found, true)
+    ]
+    return float(jp.correlations.accuracy(*logs))
+
+
+def _tuned(series: jp.TimeSeries, response: str) -> jp.SMapFit:
+    return jp.tune(jp.SMap(response=response), series, method="grid").estimator.fit(series)
+
+
+def published_smap(folder: Path, name: str) -> float:
+    """On the rows of `published_series`. The growth response takes a horizon of half a sample."""
+    clean = pd.read_csv(folder / f"simulated/{name}_clean.csv").to_numpy()[249:-1, 1:]
+    fit = _tuned(jp.read_series(folder / f"simulated/{name}_noisy.csv"), "growth")
+    jacobians = np.asarray(fit.linearization.jacobians)[249:-1]
+    found = jp.Linearization.from_jacobians(np.arange(len(clean)), jacobians)
+    return class_accuracy(name, found, frozen_at(jp.scenarios.get(name).model, clean))
+
+
+def smap_outlooks(seeds: range, rows: int = 71) -> pd.DataFrame:
+    """How often the 90% intervals of `outlook` hold what a community went on to do."""
+    runs = []
+    for kind, seed in itertools.product(["cycle", "chaos", "generations", "weather"], seeds):
+        case = surveys.draw(kind, seed)
+        run = case.runs[0]
+        for label, values in ("exact", run.states), ("noisy", case.series.values):
+            series = jp.TimeSeries(np.arange(rows), np.asarray(values)[:rows])
+            # Time is in samples, so that all series of one size share their programs.
+            span = run.ts[1] - run.ts[0]
+            in_samples = surveys.Run(
+                np.arange(len(run.ts)),
+                run.states,
+                run.steps,
+                lambda t, u, n, run=run, span=span: run.move(run.ts[t], u, n * span),
+            )
+            with warnings.catch_warnings(action="ignore", category=jp.ReliabilityWarning):
+                held = outlooks.scores(_tuned(series, "ricker"), in_samples)
+            runs.append({"samples": label, "kind": kind} | {k: float(v) for k, v in held.items()})
+    return pd.DataFrame(runs)
+
+
 def published_series(folder: Path, name: str) -> dict[str, float]:
     """A fit to the whole noisy series, scored on its second half."""
     clean = pd.read_csv(folder / f"simulated/{name}_clean.csv").to_numpy()[:, 1:]
     fit = jp.LatentODE().fit(jp.read_series(folder / f"simulated/{name}_noisy.csv"), key=jr.key(0))
     model = jp.scenarios.get(name).model
     found, true = frozen_at(fit.model, fit.states[249:-1]), frozen_at(model, clean[249:-1])
-    logs = [
-        jp.sensitivity(lin, CLASS_HORIZONS[name], frozen=True).log_correlation
-        for lin in (found, true)
-    ]
     expected, eigenvector = ranking_scores(found, model, clean)
     error = np.linalg.norm(found.jacobians - true.jacobians) / np.linalg.norm(true.jacobians)  # type: ignore
     return {
-        "accuracy": float(jp.correlations.accuracy(*logs)),
+        "accuracy": class_accuracy(name, found, true),
         "expected": expected,
         "eigenvector": eigenvector,
         "Jacobian error": error,
@@ -113,15 +154,10 @@ def published_series(folder: Path, name: str) -> dict[str, float]:
     }
 
 
-def _estimates(series: jp.TimeSeries) -> dict[str, jp.Linearization]:
-    fits = {
-        f"S-map {response}": jp.tune(
-            jp.SMap(response=response), series, method="grid"
-        ).estimator.fit(series)
-        for response in ("abundance", "growth", "ricker")
-    }
-    fits["LatentODE"] = jp.LatentODE().fit(series, key=jr.key(0))  # type: ignore
-    return {name: fit.linearization for name, fit in fits.items()}
+def _fits(series: jp.TimeSeries) -> dict[str, jp.Fit]:
+    responses = "abundance", "growth", "ricker"
+    smaps = {f"S-map {response}": _tuned(series, response) for response in responses}
+    return {**smaps, "LatentODE": jp.LatentODE().fit(series, key=jr.key(0))}
 
 
 def all_scenarios(name: str) -> pd.DataFrame:
@@ -133,8 +169,8 @@ def all_scenarios(name: str) -> pd.DataFrame:
     for kind, level in ("none", 0), *itertools.product(["additive", "proportional"], [0.1, 0.2]):
         spread = level * (states.std(0) if kind == "additive" else states)
         series = jp.TimeSeries(ts, observe(states, spread, np.random.default_rng(0)))
-        for label, lin in _estimates(series).items():
-            lin = lin.rescale(states.std(0))
+        for label, fit in _fits(series).items():
+            lin = fit.linearization.rescale(states.std(0))
             error = np.linalg.norm(lin.steps - truth.steps, axis=(1, 2)) / np.linalg.norm(
                 truth.steps, axis=(1, 2)
             )
@@ -144,27 +180,33 @@ def all_scenarios(name: str) -> pd.DataFrame:
                     "scenario": name,
                     "noise": f"{kind} {level:.0%}",
                     "estimator": label,
-                    "pattern": score(*rates)[0],
+                    "pattern": score(*map(np.asarray, rates))[0],
                     "error": np.median(error),
+                    "ok": getattr(fit, "ok", None),
                 }
             )
     return pd.DataFrame(rows)
 
 
+def converged(table: pd.DataFrame) -> str:
+    """Only the latent ODE says whether it did."""
+    flags = table["ok"].dropna().map(bool)
+    return f"{flags.sum()} of {len(flags)} latent fits converged"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["noisy", "statespace", "published", "scenarios"]
-    )
+    every = ["noisy", "statespace", "published", "published-smap", "outlook", "scenarios"]
+    parser.add_argument("parts", nargs="*", default=every)
     parts = parser.parse_args().parts
     jax.config.update("jax_enable_x64", True)
     benchmarks = {"noisy": noisy_benchmark, "statespace": state_space_benchmark}
     for part, name in itertools.product([part for part in benchmarks if part in parts], SYSTEMS):
-        groups = benchmarks[part](name, range(20)).groupby("estimator")
+        table = benchmarks[part](name, range(20))
+        groups = table.drop(columns="ok", errors="ignore").groupby("estimator")
         extra = {
             "coverage": groups["coverage"].mean(),
             "worst": groups["correlation"].min(),
-            "converged": groups["ok"].sum(),
         }
         print(
             name,
@@ -172,6 +214,8 @@ def main() -> None:
             sep="\n",
             flush=True,
         )
+        if "ok" in table:
+            print(converged(table), flush=True)
     if "published" in parts:
         print(
             pd.DataFrame(
@@ -179,8 +223,18 @@ def main() -> None:
             ).T.to_string(),
             flush=True,
         )
+    if "published-smap" in parts:
+        accuracies = {name: published_smap(data_file(""), name) for name in CLASS_HORIZONS}
+        print(pd.Series(accuracies).round(3).to_string(), flush=True)
+    if "outlook" in parts:
+        table = smap_outlooks(range(3000, 3015))
+        for rows in ["samples", "kind"], "samples":
+            print(table.groupby(rows).mean(numeric_only=True).round(2).to_string(), flush=True)
     if "scenarios" in parts:
         table = pd.concat(map(all_scenarios, INTERVALS))
+        print(converged(table), flush=True)
+        for name, runs in table.groupby("scenario"):
+            print(f"{name}: {converged(runs)}")
         for rows in "noise", "scenario":
             print(
                 table.pivot_table(["pattern", "error"], rows, "estimator", "median")

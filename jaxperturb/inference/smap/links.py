@@ -35,17 +35,17 @@ def most_coefficients(settings: Settings, series: TimeSeries) -> int:
 class Sources(NamedTuple):
     """Each species' own predictors, padded to one length with some that it may not use."""
 
-    index: Int[np.ndarray, "K S"]
+    columns: Int[np.ndarray, "K S"]
     used: Bool[np.ndarray, "K S"]
 
     @classmethod
     def of(cls, allowed: Allowed) -> "Sources":
         flags = np.array(allowed).T
         index = np.argsort(~flags, axis=0, kind="stable")[: flags.sum(0).max()]
-        return cls(index=index, used=np.take_along_axis(flags, index, 0))
+        return cls(columns=index, used=np.take_along_axis(flags, index, 0))
 
     def among_all(self, values: Float[Array, "K S F"], predictors: int) -> Float[Array, "P S F"]:
         """Exactly zero for the predictors that are forbidden."""
         everyone = jnp.zeros((predictors, *values.shape[1:]), values.dtype)
         own = jnp.where(self.used[..., None], values, 0)
-        return everyone.at[self.index, np.arange(values.shape[1])].set(own)
+        return everyone.at[self.columns, np.arange(values.shape[1])].set(own)

@@ -121,7 +121,11 @@ def _by_species(sources: Sources, equations: _NormalEquations) -> _NormalEquatio
 
     Padding is a predictor that is always zero, with a ridge that makes its slope zero too.
     """
-    index, used, species = sources.index, sources.used[..., None], np.arange(sources.index.shape[1])
+    index, used, species = (
+        sources.columns,
+        sources.used[..., None],
+        np.arange(sources.columns.shape[1]),
+    )
 
     def square(matrix: Array) -> Array:
         own = matrix[index[:, None], index]

@@ -80,7 +80,7 @@ def standard_errors(
             return _sandwich(own, y[:, None], weights, slopes[None, index], padded)[0]
 
         sources = Sources.of(library.allowed)
-        errors = jax.lax.map(alone, (sources.index.T, sources.used.T, y.T, slopes))
+        errors = jax.lax.map(alone, (sources.columns.T, sources.used.T, y.T, slopes))
         return sources.among_all(errors.T[..., None], predictors)[..., 0].T
 
     focal = jax.tree.map(
