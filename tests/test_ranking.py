@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.random as jr
 import numpy as np
@@ -18,6 +20,31 @@ def at_states(model, states):
 
 def columns(table, pattern):
     return table.filter(regex=f"^{pattern}\\d$").to_numpy()
+
+
+def simulated(data, name, kind):
+    return pd.read_csv(data / f"simulated/{name}_{kind}.csv").to_numpy()[:, 1:]
+
+
+@functools.cache
+def pulsed(data, name):
+    """The horizons and observed sensitivities over the second half of a clean series."""
+    model, series = jp.scenarios.get(name).model, simulated(data, name, "clean")
+    states, taus = series[249:-1], jp.ranking.adaptive_horizon(series)[249:-1]
+    spread = 0.15 * series.std(0, ddof=1).mean()
+    sampler = jp.pulses.Gaussian(spread**2, negative="clip")
+    observed = jp.pulse_statistics(
+        model, states, sampler, taus, count=300, key=jr.key(0), per_row=True
+    )
+    return taus, observed.sensitivity
+
+
+def mean_correlations(lin, taus, observed):
+    rankings = (
+        jp.sensitivity(lin, taus, frozen=True, per_row=True).expected,
+        jp.leading_eigenvector(lin).alignment,
+    )
+    return [jp.ranking.spearman(scores, observed).mean() for scores in rankings]
 
 
 @pytest.mark.parametrize("name", ["yodzis", "upadhyay", "gilpin", "vano"])
@@ -45,21 +72,36 @@ def test_published_rankings(data, name):
     ],
 )
 def test_true_jacobians_rank_species_as_well_as_published(data, name, published):
-    model = jp.scenarios.get(name).model
-    series = pd.read_csv(data / f"simulated/{name}_clean.csv").to_numpy()[:, 1:]
-    states, taus = series[249:-1], jp.ranking.adaptive_horizon(series)[249:-1]
-    spread = 0.15 * series.std(0, ddof=1).mean()
-    sampler = jp.pulses.Gaussian(spread**2, negative="clip")
-    observed = jp.pulse_statistics(
-        model, states, sampler, taus, count=300, key=jr.key(0), per_row=True
-    )
-    lin = at_states(model, states)
-    rankings = (
-        jp.sensitivity(lin, taus, frozen=True, per_row=True).expected,
-        jp.leading_eigenvector(lin).alignment,
-    )
-    found = [jp.ranking.spearman(scores, observed.sensitivity).mean() for scores in rankings]
-    assert_allclose(found, published, atol=0.05)
+    lin = at_states(jp.scenarios.get(name).model, simulated(data, name, "clean")[249:-1])
+    assert_allclose(mean_correlations(lin, *pulsed(data, name)), published, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "published"),
+    [
+        ("yodzis", "clean", (0.46, 0.50)),
+        ("yodzis", "noisy", (0.46, 0.48)),
+        ("upadhyay", "clean", (0.73, 0.62)),
+        ("upadhyay", "noisy", (0.69, 0.55)),
+        ("gilpin", "clean", (0.88, 0.90)),
+        ("gilpin", "noisy", (0.84, 0.75)),
+        ("vano", "clean", (0.66, 0.48)),
+        ("vano", "noisy", (0.35, 0.13)),
+        ("deyle", "clean", (0.49, 0.23)),
+        ("deyle", "noisy", (0.36, 0.18)),
+    ],
+)
+def test_rolling_smaps_rank_species_as_well_as_published(data, name, kind, published):
+    series = jp.TimeSeries(np.arange(499), simulated(data, name, kind)[:-1])
+    fit = jp.SMap(standardize=False).fit_rolling(series, 250)
+    # The paper takes the coefficients as rates.
+    lin = jp.Linearization.from_jacobians(np.arange(250), fit.coefficients, time="continuous")
+    assert_allclose(mean_correlations(lin, *pulsed(data, name)), published, atol=0.05)
+    if name != "deyle":
+        # Against the authors' own pulses nothing is random, so the last digit must agree.
+        table = pd.read_csv(data / f"published/ranking_{name}.csv")
+        found = mean_correlations(lin, table["tau"].to_numpy(), columns(table, "s"))
+        assert_allclose(found, published, atol=0.01)
 
 
 @pytest.mark.parametrize(

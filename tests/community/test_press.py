@@ -4,10 +4,12 @@ import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxperturb as jp
+from benchmarks import co_responses
 from jaxperturb import community
 from jaxperturb.models import LotkaVolterra
 
@@ -100,6 +102,18 @@ def test_strong_co_responses_give_more_variance_than_weak_ones(kind):
     assert (found["null"] == 0).all()
     for pattern in "increase", "decrease", "mixed":
         assert (found[f"strong_{pattern}"] > found[f"weak_{pattern}"]).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "side"),
+    [("competitive", "greater"), ("predator_prey", "greater"), ("mutualistic", "less")],
+)
+def test_mixed_responses_vary_more_than_uniform_ones_except_among_mutualists(kind, side):
+    ratios = co_responses.mixed_over_uniform(kind, 300)
+    assert np.isfinite(ratios["variance"]).all()
+    above = int((ratios["variance"] > 1).sum())
+    assert scipy.stats.binomtest(above, 300, alternative=side).pvalue < 1e-4
+    assert (ratios["mean shift"] < 1).all()
 
 
 @pytest.mark.parametrize(
