@@ -13,9 +13,11 @@ from .._support.arrays import float_dtype
 from .._support.errors import collected_warnings
 from ..inference.base import Fit
 from ..inference.intervals import Interval, interval_of
+from ..inference.units import in_units, units_of
 from ..linearization import Linearization, resolve_horizon
 from ..metrics.base import warn_about_delays
 from ..metrics.growth import GrowthRates, growth_rates
+from ..metrics.interactions import InteractionStrengths, interaction_strengths
 from ..metrics.species import Sensitivity, sensitivity
 
 _LEVEL = 0.9
@@ -31,18 +33,7 @@ class Measures(NamedTuple):
     drawn_shares: np.ndarray
     rate_bounds: Interval | None = None
     sensitivity_bounds: Interval | None = None
-
-
-def units_of(fit: Fit, units: str) -> np.ndarray | str:
-    """What `in_units` takes for this fit."""
-    return np.nanstd(fit.abundances(), axis=0, ddof=1) if units == "std" else units
-
-
-def in_units(lin: Linearization, units: np.ndarray | str) -> Linearization:
-    if isinstance(units, str):
-        return lin.rescale("relative") if units == "relative" else lin
-    # A delay embedding has each species once for every lag.
-    return lin.rescale(units[np.arange(len(lin.species)) % len(units)])
+    interactions: InteractionStrengths | None = None
 
 
 @eqx.filter_jit
@@ -55,7 +46,7 @@ def _metrics(
 
 def _measure_draws(
     fit: Fit, lin: Linearization, units: np.ndarray | str, steps: int, draws: int, key: PRNGKeyArray
-) -> tuple[GrowthRates, Sensitivity]:
+) -> tuple[Linearization, tuple[GrowthRates, Sensitivity]]:
     double = float_dtype() == np.float64
 
     def compile_metrics() -> None:
@@ -67,7 +58,17 @@ def _measure_draws(
         pool.submit(compile_metrics)
         ensemble = jax.tree.map(np.asarray, fit.ensemble(draws, key=key))
     results = [_metrics(jax.tree.map(itemgetter(i), ensemble), units, steps) for i in range(draws)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    return ensemble, jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def _interactions(
+    lin: Linearization, ensemble: Linearization, units: np.ndarray | str
+) -> InteractionStrengths | None:
+    """None where there are no pairs of species, or no Jacobians in these units."""
+    named = units if isinstance(units, str) else None
+    if lin.delay or len(lin.species) < 2 or (named == "relative" and lin.motion is None):
+        return None
+    return interaction_strengths(lin, ensemble, units=None if named == "raw" else units)  # type: ignore
 
 
 def measure(
@@ -78,9 +79,9 @@ def measure(
     # Here, since a compiled program would warn only the first time.
     warn_about_delays(lin, resolve_horizon(lin, None, steps, frozen=False, per_row=False))
     count = max(draws, _VERDICT_DRAWS * calibrated)
-    drawn = _measure_draws(fit, lin, unit, steps, count, key) if count else None
+    ensemble, drawn = _measure_draws(fit, lin, unit, steps, count, key) if count else (None, None)
     rates, spread = _metrics(lin, unit, steps)
-    if drawn is None:
+    if ensemble is None or drawn is None:
         return Measures(rates, spread, np.empty((0, len(lin.ts))), np.empty((0, *lin.states.shape)))
     measures = Measures(rates, spread, np.asarray(drawn[0].median), np.asarray(drawn[1].share))
     if not draws:
@@ -89,4 +90,14 @@ def measure(
     return measures._replace(
         rate_bounds=interval_of(rate_draws, _LEVEL),
         sensitivity_bounds=interval_of(spread_draws, _LEVEL),
+        interactions=_interactions(lin, ensemble, unit),
     )
+
+
+def fitted_values(fit: Fit) -> np.ndarray:
+    """The smoothed states; for a fit that takes the samples as exact, its forecasts of them."""
+    forecasts = getattr(fit, "predictions", None)
+    if forecasts is None:
+        return np.asarray(fit.linearization.states)[:, : len(fit.series.species)]
+    follows = np.append(False, fit.series.linked)[:, None]
+    return np.where(follows, np.roll(forecasts, 1, 0), np.nan)

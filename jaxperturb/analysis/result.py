@@ -26,12 +26,17 @@ class Analysis(Findings):
         sensitivity: Each species' part in the response at each time.
         rate_bounds: 90% intervals of `rates`; None if there were no draws.
         sensitivity_bounds: The same for `sensitivity`.
+        outlook: The `Outlook` from the latest sample; None without draws.
+        interactions: The `InteractionStrengths`; None without draws, or with lags.
         steps: The horizon, in samples.
     """
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """`"growth_rates"`, `"sensitivity"` and, with intervals, `"growth_rates_intervals"`."""
+        """`"growth_rates"` and `"sensitivity"`.
+
+        With draws there are also `"growth_rates_intervals"`, `"outlook"` and `"interaction_edges"`.
+        """
         return outputs.tables(self)
 
     @property

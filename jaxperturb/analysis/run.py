@@ -11,13 +11,14 @@ from .._support.errors import DataError, collected_warnings, warn
 from .._support.progress import progress_shown, working
 from ..data.formats import option
 from ..data.survey import emptiest
-from ..inference.base import Estimator
+from ..inference.base import Estimator, Fit
+from ..inference.outlook import Outlook, outlook
 from ..inference.registry import estimator_named, method_names
 from ..report.findings import Options
 from ..report.summary import cautions
 from .choosing import choose_fit
 from .doubts import doubts_in
-from .measuring import measure
+from .measuring import fitted_values, measure
 from .planning import plan
 from .result import Analysis
 from .sources import Data, Source, load
@@ -33,6 +34,20 @@ def _method(options: Options, estimator: Estimator | None) -> str | Estimator:
             "jp.StateSpace of your own, pass them to it"
         )
     return estimator_named("statespace")(period=options.period, effort=options.effort)
+
+
+def _outlook(fit: Fit, options: Options, steps: int, draws: int) -> Outlook | None:
+    if not draws:
+        return None
+    key = jr.fold_in(jr.key(options.seed), 1)
+    try:
+        result = outlook(fit, key=key, steps=steps, units=options.units, draws=draws)  # type: ignore
+    except NotImplementedError:
+        return None
+    except DataError as error:
+        warn(f"there is no outlook, as {error}")
+        return None
+    return None if np.isnan(result.rates.median).all() else result
 
 
 def run_analysis(source: Source, options: Options, estimator: Estimator | None = None) -> Analysis:
@@ -51,6 +66,7 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
             measures = measure(
                 choice.fit, options.units, steps, draws, draw_key, description.calibrated
             )
+            today = _outlook(choice.fit, options, steps, draws)
     if np.isnan(measures.rates.median).all():
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter "
@@ -74,6 +90,9 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
         sensitivity=measures.sensitivity,
         rate_bounds=measures.rate_bounds,
         sensitivity_bounds=measures.sensitivity_bounds,
+        fitted=fitted_values(choice.fit),
+        outlook=today,
+        interactions=measures.interactions,
         verdict=judge(measures, doubts),
     )
 

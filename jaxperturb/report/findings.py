@@ -3,13 +3,17 @@
 import dataclasses
 from pathlib import Path
 
+import numpy as np
+
 from .._support.results import Result
 from ..data.series import TimeSeries
 from ..inference.archive import Record
 from ..inference.base import Description, Fit
 from ..inference.intervals import Interval
+from ..inference.outlook import Outlook
 from ..inference.skill import ForecastSkill
 from ..metrics.growth import GrowthRates
+from ..metrics.interactions import InteractionStrengths
 from ..metrics.species import Sensitivity
 from .claims import Verdict
 
@@ -38,6 +42,8 @@ class Findings:
     sensitivity: Sensitivity
     rate_bounds: Interval | None
     sensitivity_bounds: Interval | None
+    fitted: np.ndarray
+    """The fit's estimate of each sample, (T, S)."""
     verdict: Verdict
     steps: int
     options: Options
@@ -48,3 +54,5 @@ class Findings:
     source: Path | None = None
     tuning: Result | None = None
     truth: GrowthRates | None = None
+    outlook: Outlook | None = None
+    interactions: InteractionStrengths | None = None

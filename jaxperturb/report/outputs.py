@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._support.errors import DataError
 from ..data.formats import option
+from .figures import Picture
 from .findings import Findings
 from .page import render
 
@@ -21,6 +22,8 @@ FILES = (
     "growth_rates.csv",
     "growth_rates_intervals.csv",
     "sensitivity.csv",
+    "outlook.csv",
+    "interaction_edges.csv",
     "growth_rates.png",
     "report.html",
     "settings.json",
@@ -54,7 +57,7 @@ def check_destination(folder: Path, overwrite: bool, source: Path | None) -> Non
 
 def _csv(table: pd.DataFrame) -> bytes:
     """A spreadsheet runs text that starts with one of = + - @ as a formula, unless it is quoted."""
-    for name in {"species", "replicate"} & set(table.columns):
+    for name in {"species", "replicate", "source", "target"} & set(table.columns):
         table[name] = table[name].astype(str).str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)
     return table.to_csv(index=False, lineterminator="\n").encode()
 
@@ -70,6 +73,10 @@ def tables(analysis: Findings) -> dict[str, pd.DataFrame]:
         ends = ["share_lower", "share_upper", "rank_lower", "rank_upper"]
         bounds = analysis.sensitivity_bounds.to_dataframe()[ends]
         result["sensitivity"] = result["sensitivity"].join(bounds)
+    if analysis.outlook is not None:
+        result["outlook"] = analysis.outlook.to_dataframe()
+    if analysis.interactions is not None:
+        result["interaction_edges"] = analysis.interactions.edges()
     return result
 
 
@@ -82,7 +89,7 @@ def _settings(analysis: Findings) -> bytes:
         "verdict": {name: claim._asdict() for name, claim in analysis.verdict.claims().items()},
         # Format 1 has this entry whatever was fitted.
         "smap": None,
-        **analysis.fit.describe().settings,
+        **analysis.description.settings,
         "series": {
             "rows": len(series),
             "species": series.species,
@@ -95,9 +102,9 @@ def _settings(analysis: Findings) -> bytes:
     return json.dumps(record, indent=2, ensure_ascii=False).encode(errors="replace") + b"\n"
 
 
-def file_contents(analysis: Findings, figures: Mapping[str, bytes]) -> dict[str, bytes]:
+def file_contents(analysis: Findings, figures: Mapping[str, Picture]) -> dict[str, bytes]:
     return {f"{name}.csv": _csv(table) for name, table in tables(analysis).items()} | {
-        "growth_rates.png": figures["rates"],
+        "growth_rates.png": figures["rates"].png,
         "report.html": render(analysis, figures).encode(errors="replace"),
         "settings.json": _settings(analysis),
     }

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from .._support.results import Labels
 from ..data.formats import listed
+from . import focus
 from .findings import Findings
 
 _UNITS = {
@@ -12,15 +14,19 @@ _UNITS = {
 }
 
 
-_CLAIMS = {
+CLAIMS = {
     "timing": "Timing (when the community is most fragile)",
     "level": "Level (whether pulses grow)",
     "ranking": "Ranking (who is sensitive)",
 }
 
 
-def _when(analysis: Findings, row: int) -> str:
-    columns = {name: np.asarray(x)[row] for name, x in analysis.rates.labels.rows().items()}
+def as_sentence(text: str) -> str:
+    return text[0].upper() + text[1:] + "."
+
+
+def when(labels: Labels, row: int) -> str:
+    columns = {name: np.asarray(x)[row] for name, x in labels.rows().items()}
     text = str(columns["date"]) if "date" in columns else f"time {columns['time']:g}"
     return text + (f" in replicate {columns['replicate']}" if "replicate" in columns else "")
 
@@ -45,7 +51,7 @@ def fit_quality(analysis: Findings) -> str:
 
 def verdict_lines(analysis: Findings) -> list[str]:
     return [
-        f"{_CLAIMS[name]}: {claim.grade}; {claim.reason}."
+        f"{CLAIMS[name]}: {claim.grade}; {claim.reason}."
         for name, claim in analysis.verdict.claims().items()
     ]
 
@@ -54,7 +60,7 @@ def _extreme(analysis: Findings, sign: int) -> str:
     """The time of the highest rate, or the lowest, and how many others may be its equal."""
     median = sign * np.asarray(analysis.rates.median)
     row = int(np.nanargmax(median))
-    text = f"{_when(analysis, row)} (median rate {_rate(analysis, row)})"
+    text = f"{when(analysis.rates.labels, row)} (median rate {_rate(analysis, row)})"
     if (bounds := analysis.rate_bounds) is not None:
         edge = sign * np.asarray((bounds.lower if sign > 0 else bounds.upper).median)[row]
         if tied := int((median >= edge).sum() - (median[row] >= edge)):
@@ -79,6 +85,21 @@ def _most_sensitive(analysis: Findings, share: np.ndarray) -> str:
     )
 
 
+def _today(analysis: Findings) -> str:
+    assert analysis.outlook is not None
+    outlook, (row, *others) = analysis.outlook, focus.latest_rows(analysis)
+    bounds = outlook.rate_bounds
+    rate, low, high = (
+        np.asarray(x.median)[row] for x in (outlook.rates, bounds.lower, bounds.upper)
+    )
+    fate = "grows" if low > 0 else "fades" if high < 0 else "may grow or fade"
+    return (
+        f"At the latest sample ({when(outlook.labels, row)}{', the most fragile' * bool(others)}), "
+        f"a typical pulse {fate} (median rate {rate:+.3g}; {bounds.level:.0%} interval {low:+.3g} "
+        f"to {high:+.3g})."
+    )
+
+
 def findings(analysis: Findings) -> list[str]:
     """An unreliable claim is left out."""
     series, median = analysis.series, np.asarray(analysis.rates.median)
@@ -94,6 +115,8 @@ def findings(analysis: Findings) -> list[str]:
             f"A typical small pulse grows at {(median[rows] > 0).sum()} of the {rows.sum()} times "
             "that could be assessed."
         )
+        if analysis.outlook is not None:
+            lines.append(_today(analysis))
     if "timing" in stated:
         lines.append(f"Most fragile: {_extreme(analysis, 1)}.")
         lines.append(f"Least fragile: {_extreme(analysis, -1)}.")
@@ -114,7 +137,7 @@ def cautions(analysis: Findings) -> list[str]:
             lines.append(f"The fit forecasts no better than {rival}.")
         elif (weak := r2 <= score).any():
             lines.append(f"For {listed(species[weak])}, the fit forecasts no better than {rival}.")
-    return lines + [text[0].upper() + text[1:] + "." for text in analysis.warnings]
+    return lines + list(map(as_sentence, analysis.warnings))
 
 
 def caveats(analysis: Findings) -> list[str]:

@@ -63,9 +63,19 @@ def test_outputs_hold_the_librarys_numbers_and_keep_names_as_text(run, survey, t
     page.handle_starttag, page.handle_data = lambda *tag: tags.append(tag), texts.append
     page.feed((out / "report.html").read_text())
     assert "<b>x</b>" in texts and "b" not in dict(tags)
-    assert [dict(attributes)["src"][:14] for tag, attributes in tags if tag == "img"] == [
-        "data:image/png"
-    ] * 5
+    images = [dict(attributes) for tag, attributes in tags if tag in ("img", "source")]
+    assert {(image.get("src") or image["srcset"])[:14] for image in images} == {"data:image/png"}
+    headings = [text for text in texts if text.endswith("?")]
+    assert texts.index("rough") < texts.index(headings[0])
+    assert headings[:3] == [
+        "Does the fit follow the data?",
+        "What about today?",
+        "Who affects whom?",
+    ]
+    today = pd.read_csv(out / "outlook.csv")
+    assert today["time"][0] == rates["time"].max() and today["rate"].notna().all()
+    edges = pd.read_csv(out / "interaction_edges.csv")
+    assert len(edges) and set(edges["source"]) <= {*NAMES[:2], "'=1+1"}
 
 
 def test_earlier_results_survive_a_rerun_and_a_failed_write(run, survey, tmp_path, monkeypatch):
