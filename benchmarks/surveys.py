@@ -267,11 +267,18 @@ def many(rng: Generator, size: int = 10, rows: int = 150) -> Case:
 
 
 def sparse_web(rng: Generator, links: float, shared: float) -> tuple[Case, np.ndarray]:
-    """Five or ten species with about `links` each, and the matrix of their direct effects."""
-    size, noise = rng.choice([5, 10]), rng.uniform(0.15, 0.3)
-    growth = _community(rng, size, 0.25, 0.7, links=links / size)
+    """Five or ten species with about `links` partners each, and the matrix of their direct effects.
+
+    Pairs are predator and prey, with weak one-way effects besides.
+    """
+    size, noise = rng.choice([5, 10]), rng.uniform(0.12, 0.25)
+    eats = np.triu(rng.uniform(0.3, 1.2, (size, size)), 1) * (
+        rng.random((size, size)) < links / size
+    )
+    A = _interactions(rng, size, 0.3, links / size / 4) + eats.T - eats
+    direct = rng.uniform(0.25, 0.7, (size, 1)) * A
+    growth = lambda _, x: (x - 1) @ direct.T  # noqa: E731
     run = _run(rng, growth, np.ones(size), np.arange(150.0), noise, shared=shared)
-    direct = growth(run.ts[:size], 1 + np.eye(size)).T
     return _case([run], _lognormal(rng, run.states, 0.05, 0.15)), direct
 
 

@@ -132,7 +132,8 @@ def outlook(
     horizon = jax.tree.map(lambda leaf: leaf[0], rates.horizon)
     by_name = {name: np.asarray(getattr(rates, name))[:, rows] for name in ("min", "median", "max")}
     known, bounds = ~np.isnan(by_name["median"]), interval_of(by_name, level)
-    if (lost := 1 - known.mean(0).min()) > _MOST_LOST:
+    # A replicate that has no future at all is NaN, and its fit says why.
+    if (lost := 1 - known.mean(0).min(initial=1, where=known.any(0) | ~known.any())) > _MOST_LOST:
         warn(f"{lost:.0%} of the futures could not be followed; the outlook is of the others")
 
     def as_rates(parts: dict) -> GrowthRates:

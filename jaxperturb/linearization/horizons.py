@@ -63,6 +63,11 @@ def check_linearization(lin: object) -> None:
         raise ValueError("this Linearization holds a batch; apply the metric with jax.vmap")
 
 
+def undelayed(lin: Linearization) -> np.ndarray:
+    """Which coordinates are the species themselves, and not their earlier samples."""
+    return np.arange(len(lin.species)) < len(lin.species) // (lin.delay + 1)
+
+
 def check_ensemble(ensemble: object, lin: Linearization | None = None) -> None:
     """`lin` is the estimate that the draws should belong to."""
     if not isinstance(ensemble, Linearization) or ensemble.ts.ndim != 2:

@@ -15,7 +15,12 @@ from .._support.links import allowed_by, as_links
 from .._support.results import SeriesResult, tidy
 from .._support.types import ArrayLike
 from ..linearization import Linearization
-from ..linearization.horizons import check_ensemble, check_linearization, require_jacobians
+from ..linearization.horizons import (
+    check_ensemble,
+    check_linearization,
+    require_jacobians,
+    undelayed,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,7 +117,7 @@ def _summaries(
 ) -> dict[str, Array]:
     known = jnp.isfinite(strength).all((1, 2))
     sizes = jnp.abs(jnp.where(known[:, None, None], strength, 0))
-    links = allowed & ~jnp.eye(len(allowed), dtype=bool) & (sizes > 0).any(0)
+    links = allowed & (sizes > 0).any(0)
     count = links.sum()
     # What is not a link sorts to the far end, as zeros.
     ordered = -jnp.sort(-jnp.where(links, sizes, 0).reshape(len(sizes), -1))
@@ -199,6 +204,10 @@ def interaction_strengths(
         lin, ensemble = _in_units(lin, ensemble, units)
     strength = require_jacobians(lin, "interaction_strengths")
     draws = None if ensemble is None else require_jacobians(ensemble, "interaction_strengths")
-    allowed = jnp.asarray(allowed_by(as_links(links), lin.species))
+    # In delay coordinates, a species' past is no other species, and nothing affects it.
+    targets = undelayed(lin)
+    owners = np.arange(len(targets)) % targets.sum()
+    between = targets[:, None] & (owners[:, None] != owners)
+    allowed = jnp.asarray(allowed_by(as_links(links), lin.species) & between)
     fields = _summaries(strength, allowed, draws, float(level))
     return InteractionStrengths(strength=strength, **fields, labels=lin.labels)

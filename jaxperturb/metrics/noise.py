@@ -10,7 +10,7 @@ from .._support import checks
 from .._support.arrays import as_float, concrete, safe_sqrt
 from .._support.types import ArrayLike
 from ..linearization import Linearization
-from ..linearization.horizons import check_linearization
+from ..linearization.horizons import check_linearization, undelayed
 
 Scaling = Literal["additive", "demographic", "proportional"]
 
@@ -26,7 +26,7 @@ def noise_at_rows(
     if given.ndim < 2:
         variances = checks.array(given, "covariance", [size][: given.ndim])
         checks.in_range(variances, "covariance")
-        noise = variances * jnp.eye(size)
+        noise = jnp.diag(variances * (undelayed(lin) | bool(given.ndim)))
     else:
         noise = checks.covariance(given, "covariance", size)
     if scaling == "additive":

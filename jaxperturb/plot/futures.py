@@ -51,8 +51,9 @@ def outlook(
     ts, middle, low, high = style.along_time(result.labels.select(rows), *(x[rows] for x in parts))
     ax, lines = style.axes(ax), []
     shown = np.sort(np.argsort(-np.abs(middle).sum(0))[: len(style.COLORS)])
+    shade = 0.2 if len(shown) < 5 else 0.07
     for color, i in zip(style.COLORS, shown, strict=False):
-        ax.fill_between(ts, low[:, i], high[:, i], color=color, alpha=0.2, linewidth=0)
+        ax.fill_between(ts, low[:, i], high[:, i], color=color, alpha=shade, linewidth=0)
         ax.vlines(ts[0], low[0, i], high[0, i], color)
         lines.append(ax.plot(ts, middle[:, i], "o-", color=color, markevery=[0])[0])
     if show in ("rate", "response"):
@@ -63,6 +64,6 @@ def outlook(
         ax.set_yscale("log")
     if show != "rate":
         style.legend(ax, lines, [result.species[int(i)] for i in shown])
-    where = f" in {style.literal(names[code])}" if len(names) > 1 else ""
-    ax.set(xlabel=f"time{where}, from the latest sample", ylabel=_LABELS[show])
+    where = f" in replicate {style.literal(names[code], 16)}" if len(names) > 1 else ""
+    ax.set(xlabel=f"time{where or ', from the latest sample'}", ylabel=_LABELS[show])
     return ax

@@ -8,7 +8,7 @@ from matplotlib.patches import FancyArrowPatch
 from ..metrics.interactions import InteractionStrengths
 from . import style
 
-_MOST_ARROWS, _LONGEST_NAME = 60, 22
+_MOST_ARROWS, _LONGEST_NAME = 30, 22
 # Above this many species, names point away from the centre.
 _LEVEL_NAMES = 12
 
@@ -60,7 +60,7 @@ def _name_nodes(ax: Axes, names: tuple[str, ...], angles: np.ndarray) -> None:
 def network(result: InteractionStrengths, *, ax: Axes | None = None) -> Axes:
     """The certain links as arrows from cause to effect, as wide as their mean strength.
 
-    At most the 60 strongest are drawn.
+    At most the 30 strongest are drawn.
 
     Args:
         result: From `jp.interaction_strengths`.
@@ -70,7 +70,7 @@ def network(result: InteractionStrengths, *, ax: Axes | None = None) -> Axes:
     angles = np.pi - 2 * np.pi * np.arange(size) / size
     places = np.column_stack([np.cos(angles), np.sin(angles)])
     for target, source, strength in links[::-1]:
-        width = abs(strength / links[0][2])
+        width = abs(strength / links[0][2]) * (0.5 if size > _LEVEL_NAMES else 1)
         shape = f"tail_width={0.5 + 4 * width},head_width={6 + 6 * width},head_length=9"
         arrow = FancyArrowPatch(
             tuple(places[source]),

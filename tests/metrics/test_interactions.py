@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxperturb as jp
+from tests.references import ricker_series
 
 NAMES = ["algae", "rotifer", "fish"]
 
@@ -68,3 +69,10 @@ def test_gradients_match_finite_differences():
         return jnp.array([result.mean[0, 1], result.mean_strength[0], result.weak_link_index[4]])
 
     assert_allclose(jax.jacrev(measures)(0.0), (measures(1e-6) - measures(-1e-6)) / 2e-6, 1e-6)
+
+
+def test_earlier_samples_are_neither_targets_nor_sources_of_noise():
+    lin = jp.SMap(lags=2).fit(jp.TimeSeries(np.arange(80), ricker_series(), NAMES)).linearization
+    edges = jp.interaction_strengths(lin).edges()
+    assert len(edges) == 12 and set(edges["target"]) == set(NAMES)
+    assert_allclose(jp.variability(lin, 4).variance[2], [4, 4, 4, 0, 0, 0])
