@@ -50,7 +50,7 @@ def _page(path: Path) -> tuple[str, dict[str, bytes]]:
             if "image/png" in data:
                 name = f"{path.stem}-{len(pictures) + 1}.png"
                 pictures[name] = base64.b64decode("".join(data["image/png"]))
-                parts.append(f'![Figure {len(pictures)}]({name} "{html.escape(title)}")')
+                parts.append(f"[![A figure for: {html.escape(title)}]({name})]({name})")
             elif table := re.search(r"<table.*</table>", _data_frame(data), re.DOTALL):
                 parts.append(table[0].replace(' border="1"', ""))
             elif "text/markdown" in data:
@@ -96,6 +96,6 @@ def on_page_content(content: str, **_: object) -> str:
         markup = convert(tex.replace("{aligned}", "{align*}"), display=found[1])
         if unknown := re.search(r">(\\[A-Za-z]+)<", markup):
             raise PluginError(f"cannot draw {unknown[1]} in ${tex}$")
-        return markup
+        return re.sub(r"<mi>(?=[a-z]{2,}<)", '<mi class="name">', markup)
 
     return _HELD_TEX.sub(mathml, content)
