@@ -10,8 +10,9 @@ from .._support.arrays import by_precision, epsilon, near_underflow
 from .field import Field
 from .solver import Solver
 
-# A step's error estimate is not asked to be below this many times the rounding noise in it.
-_ROUNDINGS = 100
+# A step's error estimate is not asked to be below this many times the rounding noise in a slope.
+# The estimate's own noise is under half of that. With more room, a state at zero wanders further.
+_ROUNDINGS = 5
 
 
 class Floor(eqx.Module):
