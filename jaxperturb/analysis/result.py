@@ -27,7 +27,8 @@ class Analysis(Findings):
         rate_bounds: 90% intervals of `rates`; None if there were no draws.
         sensitivity_bounds: The same for `sensitivity`.
         outlook: The `Outlook` from the latest sample; None without draws.
-        interactions: The `InteractionStrengths`; None without draws, or with lags.
+        interactions: The `InteractionStrengths`, in the same units as the rates, for which `"std"`
+            is the samples' standard deviation. None without draws, or with lags.
         steps: The horizon, in samples.
     """
 

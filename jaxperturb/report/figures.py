@@ -45,7 +45,9 @@ def _png(draw: Callable[..., object], width: float, height: float, below: bool =
         _legend_below(ax)
     # A name in a script that the font lacks is drawn as boxes; the report's text still has it.
     with warnings.catch_warnings(action="ignore"):
-        figure.savefig(file, format="png", dpi=120 if width == _WIDE else 150)
+        # Names around a network reach beyond what the layout allows for.
+        edges = None if ax.axison else "tight"
+        figure.savefig(file, format="png", dpi=120 if width == _WIDE else 150, bbox_inches=edges)
     return file.getvalue()
 
 
