@@ -24,11 +24,14 @@ class _Standard(NamedTuple):
     reliable: float
     rough: float
     wording: str
+    format: str = ".2f"
 
 
 _STANDARDS = {
     "timing": _Standard(0.7, 0.6, "correlate with these rates at {:.2f} or more"),
-    "level": _Standard(0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more"),
+    "level": _Standard(
+        0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more", ".0%"
+    ),
     "ranking": _Standard(
         0.4, 0.35, "put the species in this order, to a mean rank correlation of {:.2f} or more"
     ),
@@ -62,7 +65,8 @@ def _by_agreement(standard: _Standard, agreement: np.ndarray) -> Claim:
             "reliable", f"{1 - _RISK:.0%} of plausible fits " + standard.wording.format(low)
         )
     grade = "rough" if middle >= standard.rough else "unreliable"
-    return Claim(grade, "only half of plausible fits " + standard.wording.format(middle))
+    agreed, rest = standard.wording.format(middle), format(low, standard.format)
+    return Claim(grade, f"half of plausible fits {agreed}, but {_RISK:.0%} do not pass {rest}")
 
 
 def _leaders(species: Sequence[str], share: np.ndarray, draws: np.ndarray) -> tuple[str, ...]:

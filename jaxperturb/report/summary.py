@@ -64,7 +64,8 @@ def _extreme(analysis: Findings, sign: int) -> str:
     if (bounds := analysis.rate_bounds) is not None:
         edge = sign * np.asarray((bounds.lower if sign > 0 else bounds.upper).median)[row]
         if tied := int((median >= edge).sum() - (median[row] >= edge)):
-            text += f", tied with {tied} other time(s) within that interval"
+            others = "most other times" if 2 * tied > np.isfinite(median).sum() else None
+            text += f", tied with {others or f'{tied} other time(s)'} within that interval"
     return text
 
 
@@ -78,9 +79,10 @@ def _most_sensitive(analysis: Findings, share: np.ndarray) -> str:
             f"average; it ranks first at {first[0]:.0%} of times."
         )
     turns = [f"{leaders[i]} at {first[i]:.0%}" for i in np.argsort(-first)[:3] if first[i]]
+    sizes = " to ".join(dict.fromkeys(f"{part:.0%}" for part in (parts.min(), parts.max())))
     return (
-        f"Most sensitive species: a tie between {listed(leaders, 6)}, each with {parts.min():.0%} "
-        f"to {parts.max():.0%} of the response on average"
+        f"Most sensitive species: a tie between {listed(leaders, 6)}, each with {sizes} of the "
+        "response on average"
         + (f"; first place goes to {', '.join(turns)} of times." if turns else ".")
     )
 
