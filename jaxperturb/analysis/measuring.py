@@ -68,7 +68,7 @@ def _interactions(
     named = units if isinstance(units, str) else None
     if lin.delay or len(lin.species) < 2 or (named == "relative" and lin.motion is None):
         return None
-    return interaction_strengths(lin, ensemble, units=None if named == "raw" else units)  # type: ignore
+    return interaction_strengths(lin, ensemble, units=None if named == "raw" else units)
 
 
 def measure(

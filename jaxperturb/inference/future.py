@@ -85,7 +85,8 @@ class FuturePlan(NamedTuple):
     ) -> Linearization:
         """From each row's state, where it goes without a shock, and the derivative of that."""
         parts = (as_float(x.reshape(len(x), -1, *x.shape[3:])) for x in (states, motion, matrices))
-        return _stacked(*parts, self.labels, constant(self.linked), self.interval)
+        states, motion, matrices = parts
+        return _stacked(states, motion, matrices, self.labels, constant(self.linked), self.interval)
 
 
 @eqx.filter_jit

@@ -70,8 +70,12 @@ class Outlook(SeriesResult):
         return tidy([self.labels.rows(), {"species": self.species}], columns)
 
 
+def _bounds(draws: np.ndarray, level: float) -> Interval[Array]:
+    return interval_of(as_float(draws), level)
+
+
 def _middle(draws: np.ndarray) -> Array:
-    return interval_of(draws, 0).lower
+    return _bounds(draws, 0).lower
 
 
 def outlook(
@@ -152,10 +156,10 @@ def outlook(
             rate_bounds=Interval(as_rates(bounds.lower), as_rates(bounds.upper), level),
             chance_of_growth=as_float((by_name["median"] > 0).sum(0) / known.sum(0)),
             share=as_float(np.nansum(share, 0) / np.isfinite(share).sum(0)),
-            share_bounds=interval_of(share, level),
+            share_bounds=_bounds(share, level),
             abundance=_middle(abundance),
-            abundance_bounds=interval_of(abundance, level),
+            abundance_bounds=_bounds(abundance, level),
             response=None if response is None else _middle(response),
-            response_bounds=None if response is None else interval_of(response, level),
+            response_bounds=None if response is None else _bounds(response, level),
             labels=labels,
         )

@@ -27,7 +27,7 @@ def _legend_below(ax: "Axes") -> None:
         labels = [text.get_text() for text in legend.get_texts()]
         columns = 2 if max(map(len, labels), default=0) < 24 else 1
         place = {"loc": "outside lower center", "frameon": False, "fontsize": "small"}
-        ax.figure.legend(legend.legend_handles, labels, ncols=columns, **place)
+        ax.figure.legend(list(filter(None, legend.legend_handles)), labels, ncols=columns, **place)
         legend.remove()
 
 
@@ -77,10 +77,13 @@ def draw_figures(analysis: Findings) -> dict[str, Picture]:
         volume = partial(plot.volume, analysis.sensitivity)
         figures["volume"] = Picture(_png(volume, _NARROW, 3.2, below=True))
     if analysis.tuning is not None:
-        figures["tuning"] = Picture(_png(partial(plot.tuning, analysis.tuning), _NARROW, 3.2, True))
+        # The report knows no estimator, and so not the type of its search.
+        search = partial(plot.tuning, analysis.tuning)  # type: ignore
+        figures["tuning"] = Picture(_png(search, _NARROW, 3.2, below=True))
     if (outlook := analysis.outlook) is not None:
         row = focus.latest_rows(analysis)[0]
-        name = outlook.labels.rows().get("replicate", [None] * (row + 1))[row]  # type: ignore
+        names = outlook.labels.replicate_names or [None]
+        name = names[outlook.labels.replicate_codes()[row]]
         for show in "rate", "abundance":
             draw = partial(plot.outlook, outlook, show, replicate=name)
             figures[f"outlook {show}"] = Picture(_png(draw, _NARROW, 3.3, below=True))

@@ -9,7 +9,7 @@ import jax
 import jax.random as jr
 import numpy as np
 import scipy.stats
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ... import _linalg as la
 from ..._support.arrays import as_float, constant, with_exact_products
@@ -48,7 +48,7 @@ def _steps(growth: Growth, logs: Array, weights: Array, departures: Array) -> St
     return jax.tree.map(operator.add, steps, change)
 
 
-def local_at(member: Member, logs: Array, weights: Array, departures: Array) -> Local:
+def local_at(member: Member, logs: ArrayLike, weights: ArrayLike, departures: ArrayLike) -> Local:
     with jax.enable_x64(True):
         ends, by_state = map(np.asarray, _steps(member.growth, logs, weights, departures))
     ends = ends + member.drift_correction * np.asarray(member.growth.spans)[:, None]
