@@ -228,13 +228,13 @@ JOBS = [
     ),
     Job(
         "smap-rolling",
-        "Rolling S-map of the same series, 237 windows × 15 θ",
+        "Rolling S-map of Benincà et al. (2009), 237 windows × 15 θ",
         [Entry("`fit_rolling`", our_rolling), Entry("pyEDM", pyedm_rolling, PEER_WINDOWS / 237)],
         needs_data=True,
     ),
     Job(
         "smap-tuning",
-        "Tuning θ, λ and α on the same series (the error column holds the loss reached)",
+        "Tuning θ, λ and α on Benincà et al. (2009); the error column holds the loss reached",
         [
             Entry("by gradient", partial(three_way_tuning, "gradient")),
             Entry("our own grid of 1,144 points", partial(three_way_tuning, "grid")),
