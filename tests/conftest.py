@@ -22,8 +22,47 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# These are nearly all compilation, and take four times as long as the rest together.
+SLOW = (
+    "attractors/",
+    "cli/test_commands.py::test_demo",
+    "cli/test_compile_cache.py",
+    "community/test_assembly.py",
+    "community/test_grassland_selection.py",
+    "dynamics/test_events.py",
+    "dynamics/test_gradients.py",
+    "dynamics/test_impulses.py",
+    "inference/test_latent.py",
+    "inference/test_outlook.py",
+    "inference/test_smap_",
+    "inference/test_statespace.py",
+    "inference/test_uncertainty.py",
+    "sweeps/test_cluster.py",
+    "sweeps/test_deadlock.py",
+    "sweeps/test_failed_solves.py",
+    "sweeps/test_gradient_tools.py",
+    "test_cuda_lowering.py",
+    "test_default_compiler.py",
+    "test_docs.py::test_examples",
+    "test_docs.py::test_the_instructions",
+    "test_docstrings.py::test_example",
+    "test_edited_globals.py",
+    "test_notebooks.py::test_notebooks",
+    "test_plain_calls.py",
+)
+
+
+def pytest_collection_modifyitems(config, items):
+    """CI runs everything, and so does naming a file or folder."""
+    named = config.args_source == pytest.Config.ArgsSource.ARGS
+    if not (named or config.getoption("--slow") or os.environ.get("CI")):
+        for item in items:
+            if item.nodeid.removeprefix("tests/").startswith(SLOW):
+                item.add_marker(pytest.mark.skip(reason="slow; pass --slow, or name its file"))
+
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="run the slow tests too")
     parser.addoption(
         "--default-compiler",
         action="store_true",
