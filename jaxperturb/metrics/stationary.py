@@ -105,6 +105,12 @@ def _mean_dynamics(lin: Linearization, noise: Array) -> tuple[Array, Array, Arra
     size = jnp.minimum(*(jnp.abs(x * x.T).sum() for x in (matrix - neutral, matrix + neutral)))
     spread = jnp.sqrt(jnp.mean((jacobians - matrix) ** 2, 0, where=rows))
     variation = jnp.sqrt((spread * spread.T).sum() / size)
+    if lin.time == "continuous":
+        # An impulse shows in the steps' determinants, but in no Jacobian.
+        steps = lin.propagators
+        log_det = jnp.where(steps.singular, -jnp.inf, steps.log_det)
+        rate = log_det.sum(where=steps.valid) / steps.duration.sum(where=steps.valid)
+        variation = jnp.fmax(variation, jnp.abs(rate - jnp.trace(matrix)) / jnp.sqrt(size))
     return matrix, noise, jax.lax.stop_gradient(variation)
 
 
@@ -181,7 +187,7 @@ def stationary_variability(
     fields, variation = _stationary(lin, noise)
     if (strayed := concrete(variation)) is not None and strayed > _MOST_VARIATION:
         warn(
-            f"the Jacobians differ from their mean by {strayed:.0%} of it, so this is no "
+            f"the dynamics differ from the mean Jacobian by {strayed:.0%} of it, so this is no "
             "equilibrium and the mean may mislead; use variability, which follows the trajectory"
         )
     elif (stable := concrete(fields["stable"])) is not None and not stable:

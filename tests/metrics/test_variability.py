@@ -179,3 +179,10 @@ def test_intervals_apply_and_the_noise_scales_with_abundance():
     bounds = jp.intervals(spread, jax.vmap(decay)(jnp.arange(1, 100) / 100))
     assert_allclose(bounds.upper[0].variance, 4 / (2 * 0.05))
     assert_allclose(bounds.lower[1].variance[1], -np.expm1(-1.9) / 1.9)
+
+
+def test_impulses_are_not_taken_for_an_equilibrium():
+    harvested = jp.models.Impulsive(lambda t, x: -x, period=1.0, multiply=0.2)
+    with pytest.warns(jp.ReliabilityWarning, match="no equilibrium"):
+        jp.stationary_variability(jp.linearize(harvested, 1.0, np.arange(0, 10, 0.05)))
+    assert jp.stationary_variability(constant(-EYE, "continuous", (0.0, 1.0))).stable
