@@ -1,0 +1,34 @@
+"""Simulated surveys of many kinds, with random parameters and known answers."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from . import beyond_family, in_family, incomplete
+from .in_family import many, sparse_web
+from .truth import HORIZON, Case, Run
+
+__all__ = ["COMPLETE", "HORIZON", "KINDS", "Case", "Run", "draw", "many", "sparse_web"]
+
+Kinds = dict[str, Callable[[Generator], Case]]
+
+
+def _kinds(module: object, names: str) -> Kinds:
+    return {name: getattr(module, name) for name in names.split()}
+
+
+COMPLETE = _kinds(
+    in_family,
+    "cycle chaos counts short patchy generations unlinked weather seasonal undated_season gompertz "
+    "plots trend treated many outliers rare bloom frequent",
+) | _kinds(
+    beyond_family,
+    "parasitoid interference beetles immigration catastrophes shared_years detection_limit "
+    "catchability regime_shift",
+)
+KINDS = COMPLETE | _kinds(incomplete, "hidden_species hidden_driver delayed white_noise shuffled")
+
+
+def draw(kind: str, seed: int) -> Case:
+    return KINDS[kind](np.random.default_rng([seed, *kind.encode()]))
