@@ -25,7 +25,7 @@ COMPLETE = _kinds(
 ) | _kinds(
     beyond_family,
     "parasitoid interference beetles immigration catastrophes shared_years detection_limit "
-    "catchability regime_shift",
+    "densities catchability regime_shift",
 )
 KINDS = COMPLETE | _kinds(incomplete, "hidden_species hidden_driver delayed white_noise shuffled")
 

@@ -67,7 +67,8 @@ def catastrophes(rng: Generator) -> Case:
 
 def shared_years(rng: Generator) -> Case:
     """Eight plots that have their good and bad years together."""
-    growth, years = community(rng, 3, 0.3, 0.8), rng.normal(0, rng.uniform(0.15, 0.3), (20, 3))
+    growth, sd = community(rng, 3, 0.3, 0.8), rng.uniform(0.15, 0.3)
+    years = rng.normal(-(sd**2) / 2, sd, (20, 3))
     runs = [simulated(rng, growth, np.ones(3), np.arange(20.0), 0.1, kicks=years) for _ in range(8)]
     values = lognormal(rng, np.vstack([run.states for run in runs]), 0.05, 0.15)
     return case_of(runs, values, replicate=np.repeat(np.arange(8), 20))
@@ -78,6 +79,13 @@ def detection_limit(rng: Generator) -> Case:
     run = predator_prey(rng, 150)
     values = lognormal(rng, run.states)
     return case_of([run], values * (values > np.quantile(values, rng.uniform(0.1, 0.25), axis=0)))
+
+
+def densities(rng: Generator) -> Case:
+    """Small counts, divided by the volume that was searched."""
+    run, volume = predator_prey(rng, 150), rng.uniform(4, 15, 2)
+    volume /= run.states.mean(0)
+    return case_of([run], rng.poisson(run.states * volume) / volume)
 
 
 def catchability(rng: Generator) -> Case:
