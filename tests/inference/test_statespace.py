@@ -3,12 +3,14 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
@@ -58,6 +60,7 @@ def test_banded_algebra_matches_dense(seed):
 def small_model():
     rng = np.random.default_rng(0)
     values = np.column_stack([rng.poisson(4, 14), rng.lognormal(0, 0.5, 14)])
+    values[values[:, 1] < 0.7, 1] = 0
     data = prepare(jp.TimeSeries(np.arange(14.0), values), "auto", None, None)
     model, (point, levels, *_) = build(data, Form(flow=True, density="curved", taylor=True))
     levels = levels._replace(taylor=jnp.array([0.5, 0.2]))
@@ -72,14 +75,23 @@ def test_counts_and_measurements_have_scipys_densities(small_model):
     size, unit = levels.sd[0] ** -2, levels.crossover[1]
     assert_allclose(cost[0], -scipy.stats.nbinom.logpmf(counts, size, size / (size + x[0])))
     error = scipy.stats.t(model.observations.tails, np.arcsinh(x[1] / unit), levels.sd[1])
-    assert_allclose(
-        cost[1], np.log(np.hypot(measured, unit)) - error.logpdf(np.arcsinh(measured / unit))
-    )
+    density = error.logpdf(np.arcsinh(measured / unit)) - np.log(np.hypot(measured, unit))
+    censored = model.observations.censored[:, 1]
+    assert 0 < censored.sum() < 14
+    assert_allclose(-cost[1][~censored], density[~censored])
+    # The chance of a low value is exact only for normal errors, which these nearly are.
+    chance = error.cdf(np.arcsinh(measured / unit))
+    assert_allclose(np.exp(-cost[1][censored]), chance[censored], rtol=0.02)
 
 
-def test_a_newton_step_solves_the_dense_equations(small_model):
+@pytest.mark.parametrize("common_error", [False, True])
+def test_a_newton_step_solves_the_dense_equations(small_model, common_error):
     """With the cost's gradient from finite differences, and the steps' slopes from JAX."""
     model, levels, point = small_model
+    if common_error:
+        # With counts too the step is only nearly Newton's, as it uses their expected curvature.
+        model = eqx.tree_at(lambda m: m.observations.counted, model, jnp.zeros(2, bool))
+        levels = levels._replace(common_sd=jnp.array(np.array(0.1)))
     posterior = jax.jit(laplace.posterior_at)(model, levels, point, np.eye(point.weights.size))
     sd, split = np.asarray(model.prior.sd(levels.log_scale)), point.logs.size
 
@@ -99,15 +111,20 @@ def test_a_newton_step_solves_the_dense_equations(small_model):
     pairs = [(assessed(1e-6 * e), assessed(-1e-6 * e)) for e in eye]
     gradient = np.array([(a.cost - b.cost) / 2e-6 for a, b in pairs])
     slopes = np.array([jnp.ravel(a.shocks - b.shocks) / 2e-6 for a, b in pairs])
-    hessian = slopes @ slopes.T + np.diag(np.append(posterior.information + 0.01, np.ones(len(sd))))
+    # A row's samples have the covariance of their own errors, plus that of the common one.
+    errors = [np.diag(1 / row) + levels.common_sd**2 for row in posterior.information]
+    seen = [np.linalg.inv(covariance) + 0.01 * np.eye(2) for covariance in errors]
+    hessian = slopes @ slopes.T + scipy.linalg.block_diag(*seen, np.eye(len(sd)))
     expected = moved(-np.linalg.solve(hessian, gradient))
     assert_allclose(point.logs + posterior.newton_step.logs, expected.logs, atol=1e-5)
     assert_allclose(point.weights + posterior.newton_step.weights, expected.weights, atol=1e-5)
     covariance = np.linalg.inv(hessian)
     drawn = posterior.departures @ posterior.departures.T
     assert_allclose(drawn, covariance[split:, split:] * sd * sd[:, None], atol=1e-6)
-    variance = np.diag(covariance)[:split].reshape(-1, 2)
-    assert_allclose(posterior.observed_leverage, posterior.information * variance, atol=1e-6)
+    # Leverage is the slope of a sample's fitted value by the sample.
+    weights = scipy.linalg.block_diag(*map(np.linalg.inv, errors))
+    unexplained = np.diag(weights - weights @ covariance[:split, :split] @ weights).reshape(-1, 2)
+    assert_allclose(posterior.observed_leverage, 1 - unexplained / posterior.information, atol=1e-6)
 
 
 @pytest.mark.parametrize(("kind", "least"), [("chaos", 0.93), ("counts", 0.85)])
@@ -152,6 +169,40 @@ def test_demographic_noise_is_found(weather):
     models = jp.StateSpace().fit(jp.TimeSeries(TS, np.exp(logs)), key=KEY).models
     assert models.query("noisier_when_rare")["weight"].sum() > 0.9
     assert weather[1].models.query("noisier_when_rare")["weight"].sum() < 0.5
+
+
+def test_a_common_error_and_a_sudden_shift_are_found():
+    rng, logs = np.random.default_rng(0), np.zeros((150, 3))
+    for t in range(149):
+        logs[t + 1] = 0.7 * logs[t] + (t >= 90) * np.array([0.4, -0.4, 0]) + rng.normal(0, 0.15, 3)
+    values = np.exp(logs + rng.normal(0, 0.3, (150, 1)))
+    fit = jp.StateSpace(dynamics="map", density="log").fit(jp.TimeSeries(TS, values), key=KEY)
+    assert fit.models["common_error"][0] and abs(fit.models["shift"][0] - 90) <= 2
+    assert_allclose(np.median(fit.linearization.steps, 0), 0.7 * np.eye(3), atol=0.2)
+    assert "a sudden shift in levels at time" in fit.describe().remarks[0]
+
+
+def test_zeros_below_a_detection_limit_are_not_crashes():
+    case = surveys.draw("detection_limit", 0)
+    result = jp.analyze(case.series, method=jp.StateSpace(dynamics="flow", density="saturating"))
+    assert scores(case, result)["timing"] > 0.95
+    assert "too little to measure" in result.summary
+
+
+def test_shocks_that_replicates_share_are_not_dynamics():
+    """Taken as independent, twelve years' weather would pin down links that do not exist."""
+    rng, logs = np.random.default_rng(0), np.zeros((12, 10, 2))
+    logs[0] = rng.normal(0, 0.3, (10, 2))
+    for t in range(11):
+        logs[t + 1] = 0.6 * logs[t] + rng.normal(0, 0.4, 2) + rng.normal(0, 0.1, (10, 2))
+    values, plots = np.exp(np.concatenate(logs.swapaxes(0, 1))), np.repeat(np.arange(10), 12)
+    series = jp.TimeSeries(np.tile(np.arange(12.0), 10), values, replicate=plots)
+    fit = jp.StateSpace(dynamics="map", density="log").fit(series, key=KEY)
+    lin = fit.linearization
+    slopes = lin.steps * lin.states[:-1, None] / lin.motion[:-1, :, None]
+    assert fit.models["shared_shocks"].all()
+    assert_allclose(np.median(slopes[series.linked], 0), 0.6 * np.eye(2), atol=0.15)
+    assert_allclose(fit.process_noise, np.hypot(0.4, 0.1), rtol=0.4)
 
 
 def test_cover_classes_get_no_more_evidence_than_is_possible(weather):

@@ -37,6 +37,8 @@ class Candidate(eqx.Module):
     mean_levels: Float[Array, ""]
     # How far each sample lies below its species' mean log; zero if shocks do not depend on that.
     rarity: Float[Array, "T S"]
+    # How many of the last drivers stand for shocks that the replicates share.
+    shared_shocks: int = eqx.field(static=True)
 
 
 class Point(NamedTuple):
@@ -63,6 +65,8 @@ class Levels(NamedTuple):
     regulation: Float[Array, ""]
     # The shocks' sd goes as abundance to minus this power: ½ for demographic noise (Taylor's law).
     taylor: Float[Array, " S"]
+    # Of the error in log abundance that all the samples of a row share; zero if there is none.
+    common_sd: Float[Array, ""]
 
 
 def whitening(model: Candidate, levels: Levels) -> Float[Array, "T S S"]:
@@ -100,25 +104,49 @@ def cost_of_levels(model: Candidate, weights: Float[Array, "S F"]) -> Float[Arra
     return model.mean_levels * jnp.log(rates**2 + _SLOWEST_RETURN**2).sum() / 2
 
 
+class CommonError(NamedTuple):
+    """Integrating it out takes overlap · overlapᵀ from each row's information on the states."""
+
+    # Given the states.
+    variance: Float[Array, " T"]
+    overlap: Float[Array, "T S"]
+
+    @classmethod
+    def at(cls, levels: Levels, information: Float[Array, "T S"]) -> "CommonError":
+        sd = levels.common_sd / jnp.sqrt(1 + levels.common_sd**2 * information.sum(1))
+        return cls(sd**2, sd[:, None] * information)
+
+    def variances(self, covariance: Float[Array, "T S S"]) -> tuple[Array, Array]:
+        """From the states' covariance: its own variance, and that of each state plus it."""
+        with_state = applied(covariance, self.overlap)
+        own = self.variance * (1 + (with_state * self.overlap).sum(1))
+        cross = 2 * jnp.sqrt(self.variance)[:, None] * with_state
+        return own, jnp.diagonal(covariance, 0, 1, 2) - cross + own[:, None]
+
+
 class Assessment(NamedTuple):
     """A point's cost, −log p(data, states, weights) + ½ log det H, and its parts."""
 
     cost: Float[Array, ""]
     shocks: Float[Array, "T S"]
     factored: banded.Factored
+    common_errors: Float[Array, " T"]
 
 
 def assess(
     model: Candidate, levels: Levels, point: Point, steps: Steps, information: Array
 ) -> Assessment:
     """A measurement's `information` is held fixed during a step; a count's follows the state."""
-    fitness = model.observations.fitness(point.logs, levels.sd, levels.crossover)
-    information = jnp.where(model.observations.counted, fitness.information, information)
+    observations, noise = model.observations, (levels.sd, levels.crossover)
+    errors = observations.common_errors(point.logs, *noise, levels.common_sd)
+    fitness = observations.fitness(point.logs + errors[:, None], *noise)
+    information = jnp.where(observations.counted, fitness.information, information)
+    overlap = CommonError.at(levels, information).overlap
     later = whitening(model, levels)
     earlier, shocks = later @ steps.by_state, applied(later, following(point.logs) - steps.ends)
     diagonal = earlier.mT @ earlier + preceding(later.mT @ later)
     diagonal += (information + ANCHOR_SD**-2)[..., None] * jnp.eye(len(levels.sd))
-    factored = banded.factor(diagonal, -later.mT @ earlier)
+    factored = banded.factor(diagonal - overlap[..., None] * overlap[:, None], -later.mT @ earlier)
     anchor = (point.logs - model.first_guess) / ANCHOR_SD
     squares = sum(
         (x**2).sum() for x in (shocks, anchor, in_prior_units(model, levels, point.weights))
@@ -128,4 +156,6 @@ def assess(
         fitness.cost.sum() + (squares + factored.log_determinant) / 2 - jnp.log(normalising).sum()
     )
     cost += cost_of_levels(model, point.weights)
-    return Assessment(cost=cost, shocks=shocks, factored=factored)
+    cost += (errors**2).sum() / jnp.maximum(levels.common_sd**2, 1e-30) / 2
+    cost += jnp.log1p(levels.common_sd**2 * information.sum(1)).sum() / 2
+    return Assessment(cost=cost, shocks=shocks, factored=factored, common_errors=errors)

@@ -1,4 +1,4 @@
-"""What drives growth from outside: season, trend, covariates and replicates."""
+"""What drives growth from outside: season, trend, covariates, replicates and their shocks."""
 
 from typing import NamedTuple
 
@@ -67,6 +67,7 @@ def driver_terms(
     spans: np.ndarray,
     nodes: int,
     period: float | None,
+    shift: float | None,
 ) -> tuple[list[Term], list[Term]]:
     """The drivers that may also change density dependence, and those that only add to growth."""
     share, ts = np.linspace(0, 1, nodes)[:, None], np.asarray(series.ts, float)
@@ -78,7 +79,8 @@ def driver_terms(
 
     # A trend is not extrapolated beyond the rows that are fitted.
     elapsed = (np.minimum(times, ts[fitted].max()) - ts[fitted].mean()) / ts[fitted].std()
-    modulating = [Term("season", harmonic(1)), Term("trend", [elapsed])]
+    trend = elapsed if shift is None else 2.0 * (ts >= shift) - 1 + 0 * share
+    modulating = [Term("season", harmonic(1)), Term("trend", [trend])]
     # A bend is least certain at its ends, so it is not even held there.
     bend = (elapsed**2 - 1) * (ts < ts[fitted].max())
     additive = [Term("overtone", harmonic(2)), Term("bend", [bend])]
@@ -96,3 +98,9 @@ def driver_terms(
         flags = [(codes == code) + 0 * share for code in range(codes.max() + 1)]
         additive += [Term("replicate", flags[i : i + 4]) for i in range(0, len(flags), 4)]
     return modulating, additive
+
+
+def shock_terms(series: TimeSeries, times: tuple[float, ...], nodes: int) -> list[Term]:
+    """One driver for each time, which acts on every replicate until its next sample."""
+    flags = [np.tile(np.asarray(series.ts) == time, (nodes, 1)) * 1.0 for time in times]
+    return [Term("shared shock", flags[i : i + 4]) for i in range(0, len(flags), 4)]

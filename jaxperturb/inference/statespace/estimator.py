@@ -22,9 +22,10 @@ class StateSpace(Settings, Estimator):
 
     In each, the true abundances x follow d log xᵢ/dt = gᵢ(x, t), or log xᵢ(t+1) = log xᵢ(t) +
     gᵢ(x, t), with shocks that may be correlated between species, and larger when one is rare.
-    Samples are a noisy view of x. Links, curves, season, trend, covariates and replicate effects
-    enter g as far as the data support them. With g linear in log x, the map is the MAR(1) model of
-    Ives et al. (2003).
+    Samples are a noisy view of x, perhaps with a detection limit or an error that all species
+    share. Links, curves, season, a trend or a sudden shift, covariates and replicate effects enter
+    g as far as the data support them. With g linear in log x, the map is the MAR(1) model of Ives
+    et al. (2003).
 
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.

@@ -33,6 +33,7 @@ KINDS = {
     "covariate": Expectation(0.4, 0.3),
     "optimum": Expectation(0.7, 0.1),
     "replicate": Expectation(0.4, 0.2),
+    "shared shock": Expectation(0.1, 0.5),
     "season on crowding": Expectation(0.7, 0.1),
     "trend on crowding": Expectation(0.95, 0.05),
     "covariate on crowding": Expectation(0.8, 0.1),

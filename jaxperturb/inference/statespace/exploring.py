@@ -16,6 +16,8 @@ from .forms import Data
 from .learning import fit_round
 
 _WARM_UP_ROUNDS = 6
+# A fall in log evidence, for each cell, that means the states no longer follow the walk.
+_LOST = 0.25
 
 
 class Chain(NamedTuple):
@@ -35,7 +37,7 @@ def explore(
         rounds = _WARM_UP_ROUNDS + max(1, round(budget_for(data).exploring * weights[index]))
         for round_key in jr.split(jr.fold_in(key, index), rounds):
             progress, draws = fit_round(model, progress, np.array(2), np.array(True), round_key)
-            if np.isfinite(progress.log_evidence):
+            if progress.log_evidence > field[index].attained - _LOST * data.present.size - 30:
                 kept.append((progress.point, draws))
             else:
                 progress = field[index].progress

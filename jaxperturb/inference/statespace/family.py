@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from .candidate import Candidate, Levels, Point
+from .censoring import detection_limits
 from .drivers import Term
 from .expectations import KINDS, prior_of
 from .forms import Data, Form, as_array, as_seen_by, terms_of
@@ -48,6 +49,8 @@ def _log_typical(data: Data, form: Form) -> np.ndarray:
         return np.log(typical)
     ts = np.asarray(data.series.ts, float)
     elapsed = np.minimum(ts, ts[data.rows].max()) - ts[data.rows].mean()
+    if form.shift is not None:
+        elapsed = (ts >= form.shift) - (ts >= form.shift)[data.rows].mean()
     slope = np.polyfit(elapsed[data.rows], (data.logs - np.log(typical))[data.rows], 1)[0]
     return np.log(typical) + elapsed[:, None] * slope
 
@@ -90,8 +93,15 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
 def _observations(data: Data, form: Form) -> Observations:
     middle = np.maximum(np.nanmean(data.values, 0) / 300, data.least)
     crossovers = np.vstack([data.least, np.geomspace(middle, 10 * np.nanmax(data.values, 0), 15)])
+    limits = detection_limits(data.values, data.counted)
+    censored = data.values < limits
+    # By the whole series, so that a part of it needs no program of its own.
+    censoring = (
+        censored.any() or np.isfinite(detection_limits(data.series.values, data.counted)).any()
+    )
     return Observations(
-        values=as_array(np.nan_to_num(data.values)),
+        censored=as_array(censored) if censoring else None,
+        values=as_array(np.where(censored, limits, np.nan_to_num(data.values))),
         present=as_array(data.present),
         log_effort=as_array(np.log(data.effort)),
         counted=as_array(data.counted),
@@ -141,6 +151,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         pace=as_array(data.changes(data.logs)),
         mean_levels=as_array(float(mean_levels)),
         rarity=as_array(form.taylor * _rarity(data.logs, data.present)),
+        shared_shocks=len(data.shared_times),
     )
     # Every kind starts at its usual size, or smaller the likelier it is to be absent.
     log_sizes = np.log([size * (1 - absent) * 1.5 for absent, size in KINDS.values()])
@@ -153,6 +164,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         process=as_array((correlation + np.eye(len(sd))) / 2 * sd * sd[:, None]),
         regulation=as_array(0.0),
         taylor=as_array(np.zeros(len(sd))),
+        common_sd=as_array(form.common_error * np.median(sd)),
         log_scale=as_array(log_sizes[model.prior.kind]),
     )
     weights = np.zeros(len(model.prior.group)).reshape(len(data.counted), -1)

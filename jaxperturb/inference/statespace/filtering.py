@@ -45,8 +45,10 @@ def run_filter(
             values=here(observations.values),
             present=here(observations.present),
             log_effort=here(observations.log_effort),
+            censored=jax.tree.map(here, observations.censored),
         )
-        mean, covariance = belief
+        # The samples see the states plus their common error.
+        mean, seen_prior = belief[0], belief[1] + levels.common_sd**2
         # From the forecast, a precise sample that is far off would be dismissed as an outlier.
         first = jnp.where(sample.present[0], model.first_guess[row], mean)
 
@@ -54,16 +56,19 @@ def run_filter(
             _, (score,), (information,) = sample.fitness(
                 state[0][None], levels.sd, levels.crossover
             )
-            after = jnp.linalg.solve(eye + covariance * information, covariance)
+            after = jnp.linalg.solve(eye + seen_prior * information, seen_prior)
             pull = score + information * (state[0] - mean)
             surprise = pull / jnp.sqrt(
-                information * (1 + information * jnp.diag(covariance)) + 1e-30
+                information * (1 + information * jnp.diag(seen_prior)) + 1e-30
             )
             return state[0] + jnp.clip(mean + after @ pull - state[0], -1.5, 1.5), after, surprise
 
         now, covariance, surprise = jax.lax.fori_loop(
-            0, _UPDATE_ROUNDS, update, (first, covariance, mean)
+            0, _UPDATE_ROUNDS, update, (first, seen_prior, mean)
         )
+        gain = eye - levels.common_sd**2 * jnp.linalg.solve(seen_prior, jnp.ones(len(eye)))
+        now = mean + gain @ (now - mean)
+        covariance = belief[1] - gain @ (seen_prior - covariance) @ gain.T
         held = growth.held_logs[:, row]
         absent = ~jnp.isnan(held)
         local = dataclasses.replace(

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from ...data.series import TimeSeries, filled
-from .drivers import Term, driver_terms
+from .drivers import Term, driver_terms, shock_terms
 
 # A round holds about ten arrays of this many floats.
 MOST_SLOPES = 1.5e7
@@ -33,7 +33,11 @@ class Form(NamedTuple):
     levels: bool = False
     # Abundances are taken relative to a slow trend, as when a carrying capacity drifts.
     drifting: bool = False
+    # That trend is a single step at this time.
+    shift: float | None = None
     outliers: bool = False
+    # All the samples of a row are too high or too low together.
+    common_error: bool = False
     # Shocks to log abundance are larger when a species is rare.
     taylor: bool = False
     # A species with no record in a replicate is absent from it, and not merely uncounted.
@@ -61,6 +65,8 @@ class Data:
     screened_out: int = 0
     # What stands for an absent species, as a share of the least amount that was ever seen.
     trace: float = 0.5
+    # The times from which the replicates meet the same shock.
+    shared_times: tuple[float, ...] = ()
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -136,8 +142,9 @@ def as_array(value: ArrayLike) -> Array:
 def terms_of(data: Data, form: Form) -> tuple[list[Term], list[Term]]:
     spans = data.spans * (data.series.interval or 1)
     terms = driver_terms(
-        data.series, data.rows, data.covariates, spans, 2 * _SUBSTEPS + 1, form.period
+        data.series, data.rows, data.covariates, spans, 2 * _SUBSTEPS + 1, form.period, form.shift
     )
+    terms[1].extend(shock_terms(data.series, data.shared_times, 2 * _SUBSTEPS + 1))
     if data.degree or form.period is not None:
         return terms
     # Idle terms let all forms share one program, but with many species they cost too much.

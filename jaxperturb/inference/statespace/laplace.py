@@ -13,6 +13,7 @@ from .candidate import (
     ANCHOR_SD,
     Assessment,
     Candidate,
+    CommonError,
     Draws,
     Levels,
     Point,
@@ -45,23 +46,30 @@ class Posterior(NamedTuple):
     # The share of each observation's variance, and of each shock's, that the fit has absorbed.
     observed_leverage: Float[Array, "T S"]
     shock_leverage: Float[Array, "T S S"]
+    common_variance: Float[Array, " T"]
 
 
 def _information_on_weights(
-    steps: Steps, by_weight: Float[Array, "T S P"], predicted: Float[Array, "T S S"], seen: Array
+    steps: Steps,
+    by_weight: Float[Array, "T S P"],
+    predicted: Float[Array, "T S S"],
+    seen: Float[Array, "T S"],
+    overlap: Float[Array, "T S"],
 ) -> Float[Array, "P P"]:
     """With the states integrated out: a Kalman filter's forecast errors, by each weight.
 
-    `predicted` is the precision of each row's forecast, and `seen` that of its samples.
+    `predicted` is the precision of each row's forecast, and diag(seen) − overlap · overlapᵀ that
+    of its samples.
     """
 
     def step(forecast: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        by_state, by_weight, predicted, seen = row
-        root = banded.inverse_root(predicted + jnp.diag(seen))
+        by_state, by_weight, predicted, seen, overlap = row
+        root = banded.inverse_root(predicted + jnp.diag(seen) - jnp.outer(overlap, overlap))
         filtered = root @ (root.T @ predicted) @ forecast
-        return by_state @ filtered + by_weight, (forecast, seen[:, None] * filtered)
+        weighted = seen[:, None] * filtered - jnp.outer(overlap, overlap @ filtered)
+        return by_state @ filtered + by_weight, (forecast, weighted)
 
-    rows = steps.by_state, by_weight, predicted, seen
+    rows = steps.by_state, by_weight, predicted, seen, overlap
     forecasts, weighted = jax.lax.scan(step, jnp.zeros_like(by_weight[0]), rows)[1]
     return jnp.tensordot(forecasts, weighted, ([0, 1], [0, 1]))
 
@@ -82,7 +90,10 @@ def posterior_at(
     steps, pull_back = jax.vjp(
         lambda point: steps_from(model.growth, point.weights, point.logs), point
     )
-    _, score, information = model.observations.fitness(logs, levels.sd, levels.crossover)
+    errors = model.observations.common_errors(logs, levels.sd, levels.crossover, levels.common_sd)
+    sampled = logs + errors[:, None]
+    _, score, information = model.observations.fitness(sampled, levels.sd, levels.crossover)
+    common = CommonError.at(levels, information)
     here, prior_sd = (
         assess(model, levels, point, steps, information),
         model.prior.sd(levels.log_scale),
@@ -101,7 +112,8 @@ def posterior_at(
     anchor = (logs - model.first_guess) / ANCHOR_SD**2
     # A count says more the higher it is, so the states' mean lies below their mode.
     steepening = model.observations.counted * information * (1 - information * levels.sd**2)
-    skew = steepening * jnp.diagonal(own, 0, 1, 2) / 2
+    skew = steepening * common.variances(own)[1] / 2
+    skew -= common.variance[:, None] * information * skew.sum(1, keepdims=True)
     downhill_logs = downhill.logs + score - skew - anchor - preceding(force)
     by_levels = jax.grad(cost_of_levels, 1)(model, weights)
     downhill_weights = (downhill.weights - by_levels).ravel() * prior_sd - in_prior_units(
@@ -110,7 +122,8 @@ def posterior_at(
 
     # Eliminate the states: they follow the weights by −H⁻¹ times their coupling.
     predicted = preceding(later.mT @ later) - here.factored.taken
-    precision = _information_on_weights(steps, by_weight, predicted, information + ANCHOR_SD**-2)
+    seen = information + ANCHOR_SD**-2
+    precision = _information_on_weights(steps, by_weight, predicted, seen, common.overlap)
     root = banded.inverse_root(jnp.eye(len(prior_sd)) + precision)
     state_step = banded.solve(here.factored, downhill_logs[..., None])[..., 0]
     strain = applied(later.mT, applied(later, following(state_step)) - applied(earlier, state_step))
@@ -122,7 +135,7 @@ def posterior_at(
     response = banded.solve(here.factored, preceding(later.mT @ pushed) - earlier.mT @ pushed)
     response_sd = response[..., 1 + count :]
     shock_sd = later @ following(response_sd) - earlier @ response_sd - pushed[..., 1 + count :]
-    variance = jnp.diagonal(own, 0, 1, 2) + (response_sd**2).sum(-1)
+    common_variance, variance = common.variances(own + response_sd @ response_sd.mT)
     absorbed = (
         shock_with_state @ earlier.mT + (later @ following(own) - earlier @ with_next) @ later.mT
     )
@@ -139,6 +152,7 @@ def posterior_at(
         response=response[..., 1 : 1 + count],
         observed_leverage=jnp.clip(information * variance, 0, 1),
         shock_leverage=absorbed + shock_sd @ shock_sd.mT,
+        common_variance=common_variance,
     )
 
 

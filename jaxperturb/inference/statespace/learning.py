@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from ..._support.arrays import with_exact_products
 from .banded import inverse_root
-from .candidate import Candidate, Draws, Levels, Point, cost_of_levels
+from .candidate import Assessment, Candidate, Draws, Levels, Point, cost_of_levels
 from .laplace import Posterior, draw, line_search, posterior_at
 from .shrinkage import LADDER, scale_posterior
 
@@ -113,14 +113,15 @@ def _new_correlation(process: Array, squares: Array, freedom: Array) -> Array:
 def _new_noise(
     model: Candidate,
     progress: Progress,
-    shocks: Array,
+    there: Assessment,
     posterior: Posterior,
     exploring: Array,
     key: PRNGKeyArray,
 ) -> tuple[Levels, Array]:
     """The levels with new noise, and the change in its logarithms."""
-    levels, observations = progress.levels, model.observations
-    seen = progress.point.logs, levels.sd, levels.crossover, posterior.observed_leverage
+    levels, observations, shocks = progress.levels, model.observations, there.shocks
+    sampled = progress.point.logs + there.common_errors[:, None]
+    seen = sampled, levels.sd, levels.crossover, posterior.observed_leverage
     observed_squares, observed_freedom = observations.noise_balance(*seen)
     crossover, rescaling = observations.better_crossover(*seen)
     typical = jnp.exp(model.growth.log_typical.mean(1))
@@ -155,6 +156,17 @@ def _new_noise(
     process_sd = jnp.maximum(process_sd * jnp.exp(step[1]), 1e-3 * model.pace)
     process = _new_correlation(levels.process, squares, freedom) * process_sd * process_sd[:, None]
     return levels._replace(sd=sd, crossover=crossover, process=process), step
+
+
+def _new_common_sd(
+    sd: Array, errors: Array, variances: Array, exploring: Array, key: PRNGKeyArray
+) -> Array:
+    """Under a half-normal prior. A zero stays zero."""
+    variance = jnp.maximum(sd**2, 1e-30)
+    squares = (errors**2).sum() / variance + 1
+    freedom = jnp.maximum(1 - variances / variance, 0).sum() + variance + 1e-9
+    step = jnp.log(squares / freedom) / 2 + exploring * jr.normal(key) / jnp.sqrt(freedom + 1)
+    return sd * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
 
 
 def _new_taylor(
@@ -201,7 +213,7 @@ def fit_round(
     key: PRNGKeyArray,
 ) -> tuple[Progress, Draws]:
     """The state after a round, and draws from the posterior at this round's levels."""
-    levels, keys = progress.levels, jr.split(key, 6)
+    levels, keys = progress.levels, jr.split(key, 7)
     normals = jr.normal(keys[3], (progress.point.weights.size, DRAWS_PER_ROUND))
     posterior = posterior_at(model, levels, progress.point, normals)
     point, there, length = line_search(
@@ -217,7 +229,7 @@ def fit_round(
     log_evidence += scales.log_gain + regulation_gain + taylor_gain
     log_evidence += model.observations.mass_in_tails(posterior.observed_leverage)
     noisy, velocity = _new_noise(
-        model, progress._replace(point=point), there.shocks, posterior, exploring, keys[0]
+        model, progress._replace(point=point), there, posterior, exploring, keys[0]
     )
 
     likely = jnp.exp(scales.log_probability) @ LADDER
@@ -228,7 +240,11 @@ def fit_round(
         model.prior.learned & (stage > 1), jnp.where(exploring, drawn, optimised), levels.log_scale
     )
 
-    relearned = noisy._replace(log_scale=log_scale, regulation=regulation, taylor=taylor)
+    common = levels.common_sd, there.common_errors, posterior.common_variance
+    common_sd = _new_common_sd(*common, exploring, keys[6])
+    relearned = noisy._replace(
+        log_scale=log_scale, regulation=regulation, taylor=taylor, common_sd=common_sd
+    )
     sound = jnp.all(jnp.array([jnp.isfinite(x).all() for x in relearned]))
     after = Progress(
         point=point,

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ..._support.errors import SolveError
 from ..._support.keys import key_to_words
 from ..._support.progress import Tick
 from ..archive import Record
@@ -16,6 +17,7 @@ from .filtering import run_filter
 from .forms import Data
 from .members import Local, Member, averaged
 from .memory import memory_share
+from .synchrony import design_effect, shocks_as_noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Mixture:
     process_covariance: np.ndarray
     counted: np.ndarray
     memory: float
+    # The design effect of shocks that the replicates share, and that were not fitted.
+    synchrony: float
     key_words: np.ndarray
 
 
@@ -40,7 +44,11 @@ def _described(contender: Contender, weight: float) -> Record:
         "period": form.period,
         "replicate_levels": form.levels,
         "drift": form.drifting,
+        "shift": form.shift,
+        "shared_shocks": bool(contender.model.shared_shocks),
         "outliers": form.outliers,
+        "common_error": form.common_error,
+        "censored": contender.model.observations.censored is not None,
         "noisier_when_rare": form.taylor,
         "blanks_absent": form.blanks_absent,
         "log_evidence": float(contender.log_evidence),
@@ -50,7 +58,8 @@ def _described(contender: Contender, weight: float) -> Record:
 
 def _member(contender: Contender, draws: Draws) -> Member:
     """Nothing is held any more, since a pulse may bring in a species that was absent."""
-    model, levels = contender.model, contender.progress.levels
+    point, levels, *_ = contender.progress
+    model, levels = shocks_as_noise(contender.model, levels, point.weights)
     # Under Taylor's law, the variance that a typical individual meets.
     scale = np.average(np.exp(2 * levels.taylor * model.rarity), 0, np.exp(model.first_guess))
     return Member(
@@ -69,16 +78,21 @@ def mix(
         _member(contender, chain.draws) for contender, chain in zip(kept, chains, strict=True)
     ]
     local = averaged(members, [chain.modes for chain in chains])
+    if not all(np.isfinite(part).all() for part in local):
+        raise SolveError("the best state-space model of this series runs away; try the S-map")
     model, (point, levels, *_) = field[0].model, field[0].progress
     filtered = run_filter(model, point.weights, levels, point.logs, data.rows)
     relative = np.where(data.counted, 1, np.hypot(1, levels.crossover / local.states.mean(0)))
+    process = shocks_as_noise(model, levels, point.weights)[1].process
+    surprises = np.asarray(filtered.surprises)
     return Mixture(
         models=list(map(_described, field, weights)),
         members=members,
         local=local,
         observation_noise=np.asarray(levels.sd * relative),
-        process_covariance=np.asarray(levels.process) / (data.series.interval or 1),
+        process_covariance=np.asarray(process) / (data.series.interval or 1),
         counted=data.counted,
-        memory=memory_share(data, np.asarray(filtered.logs), np.asarray(filtered.surprises)),
+        memory=memory_share(data, np.asarray(filtered.logs), surprises),
+        synchrony=design_effect(data, np.roll(surprises, -1, 0)),
         key_words=np.asarray(key_to_words(key)),
     )

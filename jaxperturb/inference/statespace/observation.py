@@ -2,18 +2,24 @@
 
 A count is negative binomial with the mean μ = effort · x and the variance μ + sd² μ², which is
 Poisson as sd goes to 0. For any other measurement, the error of asinh(y / crossover) has the scale
-sd: additive noise well below the crossover, proportional noise well above it.
+sd: additive noise well below the crossover, proportional noise well above it. A censored one says
+only that it was below its value.
+
+All the samples of a row may also share a lognormal error, as when the effort is not recorded.
 """
 
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 # In log likelihood. Proportional noise is the commoner, and has no crossover to tune.
 _FAVOUR_PROPORTIONAL = 3.0
+_SCORING_ROUNDS = 5
 
 
 class Fitness(NamedTuple):
@@ -22,6 +28,14 @@ class Fitness(NamedTuple):
     cost: Float[Array, "T S"]
     score: Float[Array, "T S"]
     information: Float[Array, "T S"]
+
+
+class _Error(NamedTuple):
+    """A standardised normal error z: z², z and 1, or what stands for each if it is censored."""
+
+    square: Array
+    pull: Array
+    curvature: Array | float
 
 
 class Observations(eqx.Module):
@@ -33,6 +47,12 @@ class Observations(eqx.Module):
     tails: Float[Array, ""]
     # The crossovers to choose from.
     crossovers: Float[Array, "K S"]
+    # None if no cell is, which spares compiling their likelihood.
+    censored: Bool[Array, "T S"] | None
+
+    @property
+    def _exact(self) -> Bool[Array, "T S"]:
+        return self.present if self.censored is None else self.present & ~self.censored
 
     def means(self, logs: Array) -> Array:
         return jnp.exp(jnp.minimum(logs + self.log_effort[:, None], 300))
@@ -43,9 +63,18 @@ class Observations(eqx.Module):
         )
         return jnp.where(self.present, difference, 0)
 
-    def _trust(self, standardised: Array) -> Array:
+    def _error(self, z: Array) -> _Error:
+        exact = _Error(z**2, z, 1.0)
+        if self.censored is None:
+            return exact
+        log_chance = log_ndtr(z)
+        hazard = jnp.exp(norm.logpdf(z) - log_chance)
+        below = -2 * log_chance, -hazard, jnp.clip(hazard * (hazard + z), 0, 1)
+        return _Error(*(jnp.where(self.censored, *pair) for pair in zip(below, exact, strict=True)))
+
+    def _trust(self, square: Array) -> Array:
         """Student's errors are normal ones with this weight, which is low for an outlier."""
-        return (self.tails + 1) / (self.tails + standardised**2)
+        return (self.tails + 1) / (self.tails + square)
 
     def _log_peak(self) -> Array:
         nu = self.tails
@@ -54,14 +83,15 @@ class Observations(eqx.Module):
     def mass_in_tails(self, leverage: Float[Array, "T S"]) -> Float[Array, ""]:
         """The log evidence that Laplace's method misses, where a state can follow its sample."""
         captured = self._log_peak() + jnp.log(2 * jnp.pi * self.tails / (self.tails + 1)) / 2
-        return -captured * (leverage * ~self.counted).sum()
+        return -captured * (leverage * self._exact * ~self.counted).sum()
 
     def _as_measurements(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
-        mean, z, nu = self.means(logs), self.residuals(logs, crossover) / sd, self.tails
-        slope, trust = mean / jnp.hypot(mean, crossover) / sd, self._trust(z)
-        stretch = jnp.log(sd * jnp.hypot(self.values, crossover))
-        cost = (nu + 1) / 2 * jnp.log1p(z**2 / nu) + stretch - self._log_peak()
-        return Fitness(cost=cost, score=trust * slope * z, information=trust * slope**2)
+        mean, nu = self.means(logs), self.tails
+        square, pull, curvature = self._error(self.residuals(logs, crossover) / sd)
+        slope, trust = mean / jnp.hypot(mean, crossover) / sd, self._trust(square)
+        stretch = jnp.log(sd * jnp.hypot(self.values, crossover)) - self._log_peak()
+        cost = (nu + 1) / 2 * jnp.log1p(square / nu) + self._exact * stretch
+        return Fitness(cost, score=trust * slope * pull, information=trust * slope**2 * curvature)
 
     def _as_counts(self, logs: Array, sd: Array) -> Fitness:
         y, mean, size = jnp.abs(self.values), self.means(logs), 1 / sd**2
@@ -77,16 +107,31 @@ class Observations(eqx.Module):
         )
         return Fitness(*(jnp.where(self.present, jnp.where(self.counted, *p), 0) for p in pairs))
 
+    def common_errors(
+        self, logs: Array, sd: Array, crossover: Array, common_sd: Array
+    ) -> Float[Array, " T"]:
+        """The likeliest error in log abundance that each row's samples share."""
+
+        def improve(_: Array, errors: Array) -> Array:
+            _, score, information = self.fitness(logs + errors[:, None], sd, crossover)
+            step = (common_sd**2 * score.sum(1) - errors) / (1 + common_sd**2 * information.sum(1))
+            return errors + jnp.clip(step, -1, 1)
+
+        return jax.lax.fori_loop(0, _SCORING_ROUNDS * (common_sd > 0), improve, 0 * logs[:, 0])
+
     def noise_balance(
         self, logs: Array, sd: Array, crossover: Array, leverage: Array
     ) -> tuple[Array, Array]:
         """The noise's squared residuals and its degrees of freedom, equal at the best sd."""
-        free, z = self.present * (1 - leverage), self.residuals(logs, crossover) / sd
+        z = self.residuals(logs, crossover) / sd
+        error = self._error(z)
+        measured = self._trust(error.square) * error.pull * z
+        # A censored cell counts for as much as it says about the state.
+        free = self.present * jnp.where(self._exact, 1 - leverage, error.curvature)
+        measured += self.present * ~self._exact * (error.curvature + leverage)
         # For counts it is the extra-Poisson part of the noise alone.
         counts = self._as_counts(logs, sd)
-        squares = jnp.where(
-            self.counted, self.present * (sd * counts.score) ** 2, self._trust(z) * z**2
-        )
+        squares = jnp.where(self.counted, self.present * (sd * counts.score) ** 2, measured)
         freedom = jnp.where(self.counted, sd**2 * counts.information * free, free)
         return squares.sum(0), freedom.sum(0)
 
@@ -94,13 +139,13 @@ class Observations(eqx.Module):
         self, logs: Array, sd: Array, crossover: Array, leverage: Array
     ) -> tuple[Array, Array]:
         """Halfway to the likeliest crossover, and the factor on sd that goes with the move."""
-        trust = self._trust(self.residuals(logs, crossover) / sd)
+        trust = self._exact * self._trust((self.residuals(logs, crossover) / sd) ** 2)
 
         def squares(crossover: Array) -> Array:
             return (trust * self.residuals(logs, crossover) ** 2).sum(-2) + 1e-300
 
         # Each residual counts by the share that the fit has left free.
-        free, options = self.present * jnp.clip(1 - leverage, 0.02, 1), self.crossovers[:, None]
+        free, options = self._exact * jnp.clip(1 - leverage, 0.02, 1), self.crossovers[:, None]
         stretch = (free * jnp.log(jnp.hypot(self.means(logs), options))).sum(1)
         score = -free.sum(0) / 2 * jnp.log(squares(options)) - stretch
         best = jnp.argmax(score.at[0].add(_FAVOUR_PROPORTIONAL), 0)

@@ -8,6 +8,7 @@ from ..._support.errors import DataError
 from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
 from .forms import MANY_SPECIES, MOST_SLOPES, Data
+from .synchrony import with_shared_times
 
 FEWEST_VALUES = 8
 # Among many species, each gets only its likeliest partners.
@@ -136,4 +137,4 @@ def prepare(
             f"{len(series):,} rows of {size} species are too many together for a state-space fit; "
             "use fewer, or the S-map"
         )
-    return data
+    return with_shared_times(data)

@@ -26,7 +26,11 @@ from .mixture import Mixture
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
 VERSION = 1
 
-_RECORD: Types = {"settings": (dict,), "models": (list,), "modulating": (list,), "memory": (float,)}
+_RECORD: Types = {
+    "settings": (dict,),
+    **dict.fromkeys(["models", "modulating"], (list,)),
+    **dict.fromkeys(["memory", "synchrony"], (float,)),
+}
 _SETTINGS: Types = {
     **dict.fromkeys(["dynamics", "density", "observations"], (str,)),
     "period": (int, float, NoneType),
@@ -84,6 +88,7 @@ def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
         "models": mixture.models,
         "modulating": [member.growth.modulating for member in mixture.members],
         "memory": mixture.memory,
+        "synchrony": mixture.synchrony,
     }
     return record, arrays | {"key": mixture.key_words}
 
@@ -108,6 +113,7 @@ def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record
     if record["version"] > VERSION:
         raise NewerFormat(record["version"])
     sizes = sizes_of(series) | {"two": 2}
+    record = {"synchrony": 1.0} | record
     check_record(record, _RECORD)
     check_record(record["settings"], _SETTINGS)
     for model in record["models"]:
@@ -126,5 +132,6 @@ def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record
         process_covariance=arrays["noise/process"],
         counted=arrays["noise/counted"],
         memory=record["memory"],
+        synchrony=record["synchrony"],
         key_words=np.asarray(arrays["key"]),
     )

@@ -1,73 +1,26 @@
 """Which members of the family to fit, and how far."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-import scipy.stats
 
 from ..._support.errors import SolveError
 from ..._support.progress import Tick
 from .contenders import Contender, budget_for, improved, in_parallel
-from .drivers import calendar_period, suspected_period
+from .drivers import calendar_period
 from .family import build
 from .forms import Data, Form
+from .screening import variants_worth_trying
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
-# A correlation with time below which no drift is tried.
-_LEAST_TREND = 0.3
-# The sd of log abundance above which additive and proportional noise lead to different fits.
-_WIDE_RANGE = 0.7
 # What a form must earn, in log evidence, for being one of several that could have been tried.
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
-_PRICE_OF_TAYLORS_LAW = 2.0
+_PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
 # A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
+# In Gompertz's form the two have the same slopes, and so share the price.
 _PRICE_OF_A_MAP = 1.5
-
-
-def _witnesses(data: Data) -> int:
-    """How many species must show a trend or a season. Among many, a few will by chance."""
-    return len(data.counted) // 4 if data.wide else 1
-
-
-def _has_trend(data: Data) -> bool:
-    ts = np.asarray(data.series.ts)[data.rows]
-    trending = np.abs(np.corrcoef(ts, data.logs[data.rows].T)[0, 1:]) > _LEAST_TREND
-    return bool(trending.sum() >= _witnesses(data))
-
-
-def _is_noisier_when_rare(data: Data) -> bool:
-    """Whether the errors of each species' own autoregression fall in size with its level."""
-    scores = []
-    for logs, present in zip(data.logs.T, data.present.T, strict=True):
-        rows = np.flatnonzero(data.linked & present & np.roll(present, -1))
-        now, following = logs[rows], logs[rows + 1]
-        if len(rows) > 3 and np.ptp(now):
-            errors = np.abs(following - np.polyval(np.polyfit(now, following, 1), now))
-            size = (errors - errors.mean()) / (errors.std() + 1e-300)
-            scores.append(-size @ scipy.stats.zscore(now) / np.sqrt(len(rows)))
-    # Each score is standard normal if they do not.
-    return bool(scores) and (max(scores) > 3.5 or sum(scores) > 2 * np.sqrt(len(scores)))
-
-
-def _variants(data: Data, given_period: bool) -> Iterable[Callable[[Form], Form]]:
-    """Changes to try, each on its own, on the best of the plain forms."""
-    if not data.counted.all():
-        if (data.logs[data.rows].std(0) > _WIDE_RANGE).any():
-            yield lambda form: form._replace(additive_start=True)
-        yield lambda form: form._replace(outliers=True)
-    if _is_noisier_when_rare(data):
-        yield lambda form: form._replace(taylor=True)
-    if data.blanks.any():
-        yield lambda form: form._replace(blanks_absent=True)
-    if _has_trend(data):
-        yield lambda form: form._replace(drifting=True)
-    if data.series.labels.replicate_codes().any():
-        yield lambda form: form._replace(levels=True)
-    period = suspected_period(data.series, data.logs, data.present, _witnesses(data))
-    if period and not given_period:
-        yield lambda form: form._replace(period=period)
 
 
 def _price(data: Data, form: Form, known_period: float | None) -> float:
@@ -77,7 +30,9 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
         + _PRICE_OF_A_LEVEL * levels * len(data.counted)
         + _PRICE_OF_OUTLIERS * form.outliers
         + _PRICE_OF_TAYLORS_LAW * form.taylor
-        + _PRICE_OF_A_MAP * (not form.flow)
+        + _PRICE_OF_A_COMMON_ERROR * form.common_error
+        + _PRICE_OF_A_SHIFT * (form.shift is not None)
+        + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
     )
 
 
@@ -118,11 +73,14 @@ def search(
 
     field = _ranked(tried(of_every_kind(Form(flows[0], densities[0], known_period))))
     first = field[0]
-    changes = list(_variants(data, known_period is not None))
+    changes = list(variants_worth_trying(data, known_period is not None))
     variants = tried([change(first.form) for change in changes])
     # The changes that helped are made together, and every kind of dynamics gets another try.
     form = first.form
-    for change, variant in zip(changes, variants, strict=True):
+    # Of two that conflict, the better is made last.
+    for change, variant in sorted(
+        zip(changes, variants, strict=True), key=lambda pair: pair[1].log_evidence
+    ):
         # Another start is only worth repeating if it ended somewhere else.
         margin = 3 * variant.form.additive_start
         form = change(form) if variant.log_evidence > first.log_evidence + margin else form

@@ -15,6 +15,7 @@ from .family import build, shown
 from .filtering import run_filter
 from .forms import Data, as_array, as_seen_by
 from .settings import Settings, data_for, weighed
+from .synchrony import shocks_as_noise
 
 # The held-out half is forecast in parts, each by a fit to all that comes before it.
 _PARTS, _PARTS_IF_WIDE = 12, 3
@@ -48,7 +49,8 @@ def _carried_on(old: Contender, data: Data) -> Contender:
 
 def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
     """The filter sees every row as it comes; the dynamics and the noise levels stay as fitted."""
-    fitted, (point, levels, *_) = contender.model, contender.progress
+    point, levels, *_ = contender.progress
+    fitted, levels = shocks_as_noise(contender.model, levels, point.weights)
     cells = np.asarray(fitted.observations.present)
     model = shown(fitted, whole, contender.form, cells)
     # A species that seemed absent is so only until it turns up.

@@ -5,6 +5,7 @@ import numpy as np
 from ...data.formats import listed
 from ...data.series import TimeSeries
 from ..base import Doubt
+from .censoring import detection_limits
 from .mixture import Mixture
 
 _DENSITY = {
@@ -15,17 +16,28 @@ _DENSITY = {
 }
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
+# The design effect at which a 90% interval covers only 82% of the time.
+_STRONG_SYNCHRONY = 1.5
+
+
+def _time_in_words(series: TimeSeries, time: float) -> str:
+    columns, row = series.labels.rows(), np.abs(np.asarray(series.ts) - time).argmin()
+    return str(np.asarray(columns["date"])[row]) if "date" in columns else f"time {time:g}"
 
 
 def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     best, counted = mixture.models[0], np.array(series.species)[mixture.counted]
     kind = "continuous time" if best["dynamics"] == "flow" else "discrete generations"
+    shift = best.get("shift")
     extras = {
         f"a season of period {best['period'] or 0:.4g}": best["period"],
-        "a slow drift in levels": best["drift"],
+        "a slow drift in levels": best["drift"] and shift is None,
+        f"a sudden shift in levels at {_time_in_words(series, shift or 0)}": shift is not None,
         "a level for each replicate": best["replicate_levels"],
         "outliers among the samples": best["outliers"],
-        # Older saved fits lack these two.
+        # Older saved fits lack the rest.
+        "a sampling error that all species share": best.get("common_error"),
+        "good and bad times that the replicates share": best.get("shared_shocks"),
         "larger shocks to a species when it is rare": best.get("noisier_when_rare"),
         "absence from replicates that have no record of a species": best.get("blanks_absent"),
     }
@@ -37,15 +49,28 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     ]
     if len(counted):
         lines.append(f"{listed(counted)} are taken as counts, with negative binomial noise.")
+    limited = np.isfinite(detection_limits(series.values, mixture.counted))
+    if best.get("censored") and limited.any():
+        lines.append(
+            f"The least value of {listed(np.array(series.species)[limited])} is taken to mean "
+            "that there was too little to measure."
+        )
     return tuple(lines)
 
 
 def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
-    if not mixture.memory:
-        return ()
-    reason = (
-        f"earlier samples explain {mixture.memory:.0%} of the forecast error, so a species, life "
-        "stage or driver is missing, and the response cannot be identified without it"
-    )
-    grade = "unreliable" if mixture.memory > _STRONG_MEMORY else "rough"
-    return (Doubt(claims=("timing", "level", "ranking"), grade=grade, reason=reason),)
+    doubts, claims = [], ("timing", "level", "ranking")
+    if mixture.memory:
+        reason = (
+            f"earlier samples explain {mixture.memory:.0%} of the forecast error, so a species, "
+            "life stage or driver is missing, and the response cannot be identified without it"
+        )
+        grade = "unreliable" if mixture.memory > _STRONG_MEMORY else "rough"
+        doubts.append(Doubt(claims, grade, reason))
+    if mixture.synchrony > _STRONG_SYNCHRONY:
+        reason = (
+            "the replicates have their good and bad times together, so the intervals may be "
+            f"{np.sqrt(mixture.synchrony):.1f} times too narrow; give the cause as a covariate"
+        )
+        doubts.append(Doubt(claims, "rough", reason))
+    return tuple(doubts)

@@ -1,0 +1,90 @@
+"""Cheap signs, in the samples themselves, that a part of the family is worth a fit."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.stats
+
+from .drivers import suspected_period
+from .forms import Data, Form
+
+# A correlation with time below which no drift is tried.
+_LEAST_TREND = 0.3
+# A mean correlation between the species' changes below which no common error is tried.
+_LEAST_LIKENESS = 0.15
+# The sd of log abundance above which additive and proportional noise lead to different fits.
+_WIDE_RANGE = 0.7
+# The gain in log likelihood, beyond one for each species, below which no shift is tried.
+_LEAST_SHIFT = 4.0
+
+
+def _witnesses(data: Data) -> int:
+    """How many species must show a trend or a season. Among many, a few will by chance."""
+    return len(data.counted) // 4 if data.wide else 1
+
+
+def _has_trend(data: Data) -> bool:
+    ts = np.asarray(data.series.ts)[data.rows]
+    trending = np.abs(np.corrcoef(ts, data.logs[data.rows].T)[0, 1:]) > _LEAST_TREND
+    return bool(trending.sum() >= _witnesses(data))
+
+
+def _is_noisier_when_rare(data: Data) -> bool:
+    """Whether the errors of each species' own autoregression fall in size with its level."""
+    scores = []
+    for logs, present in zip(data.logs.T, data.present.T, strict=True):
+        rows = np.flatnonzero(data.linked & present & np.roll(present, -1))
+        now, following = logs[rows], logs[rows + 1]
+        if len(rows) > 3 and np.ptp(now):
+            errors = np.abs(following - np.polyval(np.polyfit(now, following, 1), now))
+            size = (errors - errors.mean()) / (errors.std() + 1e-300)
+            scores.append(-size @ scipy.stats.zscore(now) / np.sqrt(len(rows)))
+    # Each score is standard normal if they do not.
+    return bool(scores) and (max(scores) > 3.5 or sum(scores) > 2 * np.sqrt(len(scores)))
+
+
+def _change_together(data: Data) -> bool:
+    """Whether the species' samples tend to rise and fall together."""
+    rows, size = np.flatnonzero(data.linked), len(data.counted)
+    changes = np.diff(data.logs, axis=0)[rows] / data.changes(data.logs)
+    pairs = (changes.sum(1) ** 2 - (changes**2).sum(1)).mean() / max(size * (size - 1), 1)
+    return bool(pairs > _LEAST_LIKENESS)
+
+
+def _suspected_shift(data: Data) -> float | None:
+    """The time of the step that best mends each species' own autoregression, if one does."""
+    rows = np.flatnonzero(data.linked)
+    ts = np.asarray(data.series.ts, float)[rows]
+    times = np.unique(np.quantile(ts, np.linspace(0.1, 0.9, 400), method="nearest"))
+    steps, gains = 1.0 * (ts[:, None] >= times), np.zeros(len(times))
+    for logs in data.logs.T:
+        design = np.column_stack([np.ones(len(rows)), logs[rows], data.covariates[rows]])
+        table = np.column_stack([logs[rows + 1], steps])
+        errors, *rest = (table - design @ np.linalg.lstsq(design, table)[0]).T
+        explained = (rest @ errors) ** 2 / (np.square(rest).sum(1) * (errors @ errors) + 1e-12)
+        gains -= len(rows) / 2 * np.log1p(-explained.clip(max=0.999))
+    clear = gains.max() > _LEAST_SHIFT + len(data.counted)
+    return float(times[gains.argmax()]) if clear else None
+
+
+def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Callable[[Form], Form]]:
+    """Changes to try, each on its own, on the best of the plain forms."""
+    if not data.counted.all():
+        if (data.logs[data.rows].std(0) > _WIDE_RANGE).any():
+            yield lambda form: form._replace(additive_start=True)
+        yield lambda form: form._replace(outliers=True)
+    if _is_noisier_when_rare(data):
+        yield lambda form: form._replace(taylor=True)
+    if data.blanks.any():
+        yield lambda form: form._replace(blanks_absent=True)
+    if _change_together(data):
+        yield lambda form: form._replace(common_error=True)
+    if _has_trend(data):
+        yield lambda form: form._replace(drifting=True, shift=None)
+    if (shift := _suspected_shift(data)) is not None:
+        yield lambda form: form._replace(drifting=True, shift=shift)
+    if data.series.labels.replicate_codes().any():
+        yield lambda form: form._replace(levels=True)
+    period = suspected_period(data.series, data.logs, data.present, _witnesses(data))
+    if period and not given_period:
+        yield lambda form: form._replace(period=period)
