@@ -13,19 +13,24 @@ _LAGS = 3
 # With more species, only each one's own past is tried.
 _MOST_SOURCES = 4
 _SIGNIFICANCE = 0.01
+_FEWEST_POOLED = 30
 
 
-def _residual_squares(columns: list[np.ndarray], target: np.ndarray) -> tuple[float, int]:
+def _joined(data: Data) -> np.ndarray:
+    """The rows that lead to the next, and have all their lags."""
+    return np.all([np.roll(data.linked, lag) for lag in range(_LAGS)], 0)
+
+
+def _residuals(columns: list[np.ndarray], target: np.ndarray) -> tuple[np.ndarray, int]:
     """What a regression leaves unexplained, and its degrees of freedom."""
     design = np.column_stack([np.ones(len(target)), *columns])
     coefficients, _, rank, _ = np.linalg.lstsq(design, target)
-    return float(((target - design @ coefficients) ** 2).sum()), len(target) - int(rank)
+    return target - design @ coefficients, len(target) - int(rank)
 
 
 def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tuple[float, float]]:
     """F tests for each species: their p-values, and the shares of error variance explained."""
-    joined = np.all([np.roll(data.linked, lag) for lag in range(_LAGS)], 0)
-    size, results = logs.shape[1], []
+    joined, size, results = _joined(data), logs.shape[1], []
     for i in range(size):
         rows = np.flatnonzero(joined & np.roll(data.present[:, i], -1))
         sources = list(range(size)) if size <= _MOST_SOURCES else [i]
@@ -41,8 +46,9 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
         for added in earlier[0], linear, np.hstack([earlier[0], changing]):
             if len(rows) < 3 * (len(sources) + added.shape[1]):
                 continue
-            before, free_before = _residual_squares([now], target)
-            after, free_after = _residual_squares([now, added], target)
+            left_before, free_before = _residuals([now], target)
+            left_after, free_after = _residuals([now, added], target)
+            before, after = left_before @ left_before, left_after @ left_after
             if (gained := free_before - free_after) and after > 0:
                 ratio = (before - after) / gained / (after / free_after)
                 chance = float(scipy.stats.f.sf(ratio, gained, free_after))
@@ -50,7 +56,23 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
     return results
 
 
+def _momentum(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
+    """The share that a recent rise explains of rising further, if it is beyond chance.
+
+    A slow driver leaves this faint trace in every species, so one test pools them all.
+    """
+    rows = np.flatnonzero(_joined(data) & np.roll(data.present.all(1), -1))
+    if logs.shape[1] > _MOST_SOURCES or len(rows) < _FEWEST_POOLED:
+        return 0.0
+    rise = (2 * logs[rows] - logs[rows - 1] - logs[rows - 2]) / (logs.std(0) + 1e-9)
+    rise, errors = (_residuals([logs[rows]], x)[0] for x in (rise, surprises[rows + 1].clip(-3, 3)))
+    weighted = rise @ np.linalg.pinv(errors.T @ errors / len(rows), 1e-6)
+    z = (weighted * errors).sum() / np.sqrt((weighted * rise).sum() + 1e-300)
+    return z**2 / errors.size if scipy.stats.norm.sf(z) < _SIGNIFICANCE / 2 else 0.0
+
+
 def memory_share(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
     """The largest share that is significant, by Bonferroni's bound; otherwise 0."""
     tests = memory_tests(data, logs, surprises)
-    return float(max((s for chance, s in tests if chance < _SIGNIFICANCE / len(tests)), default=0))
+    shares = [share for chance, share in tests if chance < _SIGNIFICANCE / len(tests)]
+    return float(max([_momentum(data, logs, surprises), *shares]))

@@ -1,0 +1,82 @@
+"""The tests that a state-space fit applies to its samples and errors; none needs a fit."""
+
+import dataclasses
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxperturb as jp
+from jaxperturb.inference.statespace.censoring import detection_limits
+from jaxperturb.inference.statespace.forms import Form
+from jaxperturb.inference.statespace.memory import memory_share
+from jaxperturb.inference.statespace.preparing import prepare
+from jaxperturb.inference.statespace.screening import variants_worth_trying
+from jaxperturb.inference.statespace.synchrony import design_effect
+from jaxperturb.inference.statespace.wording import doubts_about
+
+
+def data_of(values, replicates=1):
+    rows = len(values) // replicates
+    ts, plots = np.tile(np.arange(rows), replicates), np.repeat(np.arange(replicates), rows)
+    return prepare(jp.TimeSeries(ts, values, replicate=plots), "auto", None, None)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0, 0.5, 1]))
+def test_a_detection_limit_is_found_whatever_stands_for_it(seed, stand_in):
+    values = np.random.default_rng(seed).lognormal(0, 1, (200, 1))
+    written = np.where(values < 0.5, 0.5 * stand_in, values)
+    table = np.hstack([written, values, written])
+    limit, *others = detection_limits(table, np.array([False, False, True]))
+    assert ((written < limit) == (values < 0.5)).all() and others == [-np.inf, -np.inf]
+
+
+def test_a_rounded_zero_is_below_half_a_unit():
+    values = np.array([[0.0], [0.1], [0.2], [0.2], [0.7], [np.nan]])
+    assert detection_limits(values, np.array([False])) == pytest.approx([0.05])
+
+
+@pytest.mark.parametrize("correlation", [0, 0.3, 0.8])
+def test_the_design_effect_is_kishs(correlation):
+    rng = np.random.default_rng(0)
+    errors = rng.normal(0, np.sqrt(correlation), (400, 2))
+    errors = np.concatenate(errors + rng.normal(0, np.sqrt(1 - correlation), (6, 400, 2)))
+    effect = design_effect(data_of(np.exp(errors), 6), errors)
+    assert effect == pytest.approx(1 + 5 * correlation, rel=0.1)
+    doubts = doubts_about(SimpleNamespace(memory=0, synchrony=effect))
+    assert [doubt.grade for doubt in doubts] == ["rough"] * (correlation > 0)
+
+
+def test_shared_shocks_are_fitted_only_where_they_are_affordable():
+    def shared_times(rows):
+        rng = np.random.default_rng(0)
+        logs = rng.normal(size=(rows, 2)) + rng.normal(size=(4, rows, 2))
+        return data_of(np.exp(np.concatenate(logs)), 4).shared_times
+
+    assert shared_times(20) == tuple(range(19)) and shared_times(400) == ()
+
+
+def test_no_shift_is_tried_where_a_covariate_explains_it():
+    rng, dose = np.random.default_rng(0), np.arange(100) >= 60
+    data = data_of(np.exp(rng.normal(0, 0.2, (100, 2)) + np.roll(dose, 1)[:, None]))
+
+    def shifts(data):
+        return {change(Form(True, "log")).shift for change in variants_worth_trying(data, False)}
+
+    assert shifts(data) == {None, 60}
+    assert shifts(dataclasses.replace(data, covariates=1.0 * dose[:, None])) == {None}
+
+
+@pytest.mark.parametrize(("persistence", "least", "most"), [(0, 0, 0.04), (0.3, 0.5, 1)])
+def test_persistent_shocks_are_memory(persistence, least, most):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(100):
+        logs, shock = np.zeros((150, 3)), 0
+        for t in range(149):
+            shock = persistence * shock + rng.normal(0, 0.2, 3)
+            logs[t + 1] = 0.5 * logs[t] + shock
+        errors = logs - np.roll(logs, 1, 0) @ np.linalg.lstsq(logs[:-1], logs[1:])[0]
+        found.append(memory_share(data_of(np.exp(logs)), logs, errors / errors.std(0)) > 0)
+    assert least <= np.mean(found) <= most
