@@ -1,7 +1,7 @@
 """How far each claim can be trusted.
 
 Each draw from the fit is a world that the data cannot rule out. A claim is reliable if it holds in
-nearly all of them, and no check finds that the models miss something.
+most of them, and no check finds that the models miss something.
 """
 
 from collections.abc import Sequence
@@ -14,13 +14,15 @@ from ..inference.base import Doubt, Grade
 from ..report.claims import Claim, Verdict
 from .measuring import Measures
 
-# "Nearly all" leaves out this share of the draws.
-_RISK = 0.1
+# Two species tie if the 95% interval of their difference holds zero.
+_TIE = 0.025
 
 
 class _Standard(NamedTuple):
-    """The agreement that nearly all draws must reach, and that half must reach to be rough."""
+    """The agreement that most draws must reach, and that half must reach to be rough."""
 
+    # The share of draws that may miss. Most claims have far fewer, so about 95% of them are right.
+    risk: float
     reliable: float
     rough: float
     wording: str
@@ -28,12 +30,12 @@ class _Standard(NamedTuple):
 
 
 _STANDARDS = {
-    "timing": _Standard(0.7, 0.6, "correlate with these rates at {:.2f} or more"),
+    "timing": _Standard(0.15, 0.7, 0.6, "correlate with these rates at {:.2f} or more"),
     "level": _Standard(
-        0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more", ".0%"
+        0.15, 0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more", ".0%"
     ),
     "ranking": _Standard(
-        0.4, 0.35, "put the species in this order, to a mean rank correlation of {:.2f} or more"
+        0.2, 0.4, 0.35, "order the species so, to a mean rank correlation of {:.2f} or more"
     ),
 }
 # Where the rates' course is in doubt, the draws overrate what is known of the species' order.
@@ -59,21 +61,23 @@ def rank_correlations(share: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
 
 def _by_agreement(standard: _Standard, agreement: np.ndarray) -> Claim:
-    low, middle = np.quantile(np.nan_to_num(agreement), [_RISK, 0.5])
+    low, middle = np.quantile(np.nan_to_num(agreement), [standard.risk, 0.5])
     if low >= standard.reliable:
         return Claim(
-            "reliable", f"{1 - _RISK:.0%} of plausible fits " + standard.wording.format(low)
+            "reliable", f"{1 - standard.risk:.0%} of plausible fits " + standard.wording.format(low)
         )
     grade = "rough" if middle >= standard.rough else "unreliable"
     agreed, rest = standard.wording.format(middle), format(low, standard.format)
-    return Claim(grade, f"half of plausible fits {agreed}, but {_RISK:.0%} do not pass {rest}")
+    return Claim(
+        grade, f"half of plausible fits {agreed}, but {standard.risk:.0%} do not pass {rest}"
+    )
 
 
 def _leaders(species: Sequence[str], share: np.ndarray, draws: np.ndarray) -> tuple[str, ...]:
     """`share` and `draws` are means over time. Without draws, a point's difference is a tie."""
     order = np.argsort(-share)
     behind = (draws < draws[:, order[:1]]).mean(0) if len(draws) else share < share.max() - 0.01
-    return tuple(species[int(i)] for i in order if behind[i] < 1 - _RISK / 2)
+    return tuple(species[int(i)] for i in order if behind[i] < 1 - _TIE)
 
 
 def judge(measures: Measures, doubts: Sequence[Doubt]) -> Verdict:
