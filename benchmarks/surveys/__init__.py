@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from . import beyond_family, in_family, incomplete
+from . import beyond_family, held_out, in_family, incomplete
 from .in_family import many, sparse_web
 from .truth import HORIZON, Case, Run
 
@@ -18,16 +18,19 @@ def _kinds(module: object, names: str) -> Kinds:
     return {name: getattr(module, name) for name in names.split()}
 
 
-COMPLETE = _kinds(
-    in_family,
-    "cycle chaos counts short patchy generations unlinked weather seasonal undated_season gompertz "
-    "plots trend treated many outliers rare bloom frequent",
-) | _kinds(
-    beyond_family,
-    "parasitoid interference beetles immigration catastrophes shared_years detection_limit "
-    "densities catchability regime_shift",
+COMPLETE = (
+    _kinds(
+        in_family,
+        "cycle chaos counts short patchy generations unlinked weather seasonal undated_season "
+        "gompertz plots trend treated many outliers rare bloom frequent shared_years "
+        "detection_limit catchability regime_shift",
+    )
+    | _kinds(beyond_family, "parasitoid interference beetles immigration catastrophes densities")
+    | _kinds(held_out, "mutualists intransitive succession temperature scramble epidemic")
 )
-KINDS = COMPLETE | _kinds(incomplete, "hidden_species hidden_driver delayed white_noise shuffled")
+KINDS = COMPLETE | _kinds(
+    incomplete, "hidden_species hidden_driver red_noise delayed white_noise shuffled"
+)
 
 
 def draw(kind: str, seed: int) -> Case:

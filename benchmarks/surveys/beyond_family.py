@@ -65,41 +65,8 @@ def catastrophes(rng: Generator) -> Case:
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
 
 
-def shared_years(rng: Generator) -> Case:
-    """Eight plots that have their good and bad years together."""
-    growth, sd = community(rng, 3, 0.3, 0.8), rng.uniform(0.15, 0.3)
-    years = rng.normal(-(sd**2) / 2, sd, (20, 3))
-    runs = [simulated(rng, growth, np.ones(3), np.arange(20.0), 0.1, kicks=years) for _ in range(8)]
-    values = lognormal(rng, np.vstack([run.states for run in runs]), 0.05, 0.15)
-    return case_of(runs, values, replicate=np.repeat(np.arange(8), 20))
-
-
-def detection_limit(rng: Generator) -> Case:
-    """The lowest values are written as zero."""
-    run = predator_prey(rng, 150)
-    values = lognormal(rng, run.states)
-    return case_of([run], values * (values > np.quantile(values, rng.uniform(0.1, 0.25), axis=0)))
-
-
 def densities(rng: Generator) -> Case:
     """Small counts, divided by the volume that was searched."""
     run, volume = predator_prey(rng, 150), rng.uniform(4, 15, 2)
     volume /= run.states.mean(0)
     return case_of([run], rng.poisson(run.states * volume) / volume)
-
-
-def catchability(rng: Generator) -> Case:
-    """On a poor day for sampling, all species seem scarce."""
-    growth, noise = community(rng, 3, 0.25, 0.7), rng.uniform(0.15, 0.3)
-    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
-    day = lognormal(rng, np.ones((150, 1)), 0.15, 0.3)
-    return case_of([run], lognormal(rng, run.states, 0.05, 0.1) * day)
-
-
-def regime_shift(rng: Generator) -> Case:
-    """The carrying capacities change once, for a reason that is in no column."""
-    base, change = community(rng, 3, 0.3, 0.8), rng.lognormal(0, 0.6, 3)
-    when = rng.integers(40, 110)
-    growth = lambda t, x: base(t, x * change ** (t[:, None] > when))  # noqa: E731
-    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.12, 0.25))
-    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))

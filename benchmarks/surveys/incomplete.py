@@ -28,6 +28,18 @@ def hidden_driver(rng: Generator) -> Case:
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
 
 
+def red_noise(rng: Generator) -> Case:
+    """Each species has runs of good and bad times."""
+    base, weather = community(rng, 3, 0.3, 0.8), [np.zeros(3)]
+    persistence, sd = rng.uniform(0.4, 0.8), rng.uniform(0.15, 0.3)
+    for shock in rng.normal(0, sd * np.sqrt(1 - persistence**2), (200, 3)):
+        weather.append(persistence * weather[-1] + shock)
+    table = np.array(weather)
+    growth = lambda t, x: base(t, x) + table[np.floor(t + 40 + 1e-9).astype(int)]  # noqa: E731
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), 0.03)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
 def delayed(rng: Generator) -> Case:
     """Two competitors whose crowding acts a generation late."""
     r, rivalry = rng.uniform(0.7, 1.2, 2), rng.uniform(0, 0.3)
