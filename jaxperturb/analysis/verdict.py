@@ -35,7 +35,7 @@ _STANDARDS = {
         0.15, 0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more", ".0%"
     ),
     "ranking": _Standard(
-        0.2, 0.4, 0.35, "order the species so, to a mean rank correlation of {:.2f} or more"
+        0.1, 0.5, 0.35, "order the species so, to a mean rank correlation of {:.2f} or more"
     ),
 }
 # Where the rates' course is in doubt, the draws overrate what is known of the species' order.
