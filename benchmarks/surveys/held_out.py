@@ -1,4 +1,4 @@
-"""Kinds of survey that count every species, and on which nothing was tuned."""
+"""Kinds of survey that count every species, and on which the fit was not tuned."""
 
 import numpy as np
 from numpy.random import Generator
