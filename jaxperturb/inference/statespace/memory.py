@@ -8,6 +8,7 @@ import numpy as np
 import scipy.stats
 
 from .forms import Data
+from .regression import residuals
 
 _LAGS = 3
 # With more species, only each one's own past is tried.
@@ -19,13 +20,6 @@ _FEWEST_POOLED = 30
 def _joined(data: Data) -> np.ndarray:
     """The rows that lead to the next, and have all their lags."""
     return np.all([np.roll(data.linked, lag) for lag in range(_LAGS)], 0)
-
-
-def _residuals(columns: list[np.ndarray], target: np.ndarray) -> tuple[np.ndarray, int]:
-    """What a regression leaves unexplained, and its degrees of freedom."""
-    design = np.column_stack([np.ones(len(target)), *columns])
-    coefficients, _, rank, _ = np.linalg.lstsq(design, target)
-    return target - design @ coefficients, len(target) - int(rank)
 
 
 def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tuple[float, float]]:
@@ -46,8 +40,8 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
         for added in earlier[0], linear, np.hstack([earlier[0], changing]):
             if len(rows) < 3 * (len(sources) + added.shape[1]):
                 continue
-            left_before, free_before = _residuals([now], target)
-            left_after, free_after = _residuals([now, added], target)
+            left_before, free_before = residuals([now], target)
+            left_after, free_after = residuals([now, added], target)
             before, after = left_before @ left_before, left_after @ left_after
             if (gained := free_before - free_after) and after > 0:
                 ratio = (before - after) / gained / (after / free_after)
@@ -65,7 +59,7 @@ def _momentum(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
     if logs.shape[1] > _MOST_SOURCES or len(rows) < _FEWEST_POOLED:
         return 0.0
     rise = (2 * logs[rows] - logs[rows - 1] - logs[rows - 2]) / (logs.std(0) + 1e-9)
-    rise, errors = (_residuals([logs[rows]], x)[0] for x in (rise, surprises[rows + 1].clip(-3, 3)))
+    rise, errors = (residuals([logs[rows]], x)[0] for x in (rise, surprises[rows + 1].clip(-3, 3)))
     weighted = rise @ np.linalg.pinv(errors.T @ errors / len(rows), 1e-6)
     z = (weighted * errors).sum() / np.sqrt((weighted * rise).sum() + 1e-300)
     return z**2 / errors.size if scipy.stats.norm.sf(z) < _SIGNIFICANCE / 2 else 0.0

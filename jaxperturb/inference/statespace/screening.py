@@ -7,6 +7,7 @@ import scipy.stats
 
 from .drivers import suspected_period
 from .forms import Data, Form
+from .regression import residuals
 
 # A correlation with time below which no drift is tried.
 _LEAST_TREND = 0.3
@@ -58,9 +59,8 @@ def _suspected_shift(data: Data) -> float | None:
     times = np.unique(np.quantile(ts, np.linspace(0.1, 0.9, 400), method="nearest"))
     steps, gains = 1.0 * (ts[:, None] >= times), np.zeros(len(times))
     for logs in data.logs.T:
-        design = np.column_stack([np.ones(len(rows)), logs[rows], data.covariates[rows]])
         table = np.column_stack([logs[rows + 1], steps])
-        errors, *rest = (table - design @ np.linalg.lstsq(design, table)[0]).T
+        errors, *rest = residuals([logs[rows], data.covariates[rows]], table)[0].T
         explained = (rest @ errors) ** 2 / (np.square(rest).sum(1) * (errors @ errors) + 1e-12)
         gains -= len(rows) / 2 * np.log1p(-explained.clip(max=0.999))
     clear = gains.max() > _LEAST_SHIFT + len(data.counted)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .candidate import Candidate, Levels
 from .forms import MOST_SLOPES, Data, as_array
+from .regression import residuals
 
 _SIGNIFICANCE = 0.01
 # Each shared shock is a weight, and a round's cost grows as the square of their number.
@@ -42,8 +43,7 @@ def with_shared_times(data: Data) -> Data:
     """With a term for each time's shock, if the replicates share them and that is affordable."""
     rows, errors = np.flatnonzero(data.linked), np.full(data.logs.shape, np.nan)
     for i, column in enumerate(data.logs.T):
-        design = np.column_stack([np.ones(len(column)), column, data.covariates])[rows]
-        errors[rows, i] = column[rows + 1] - design @ np.linalg.lstsq(design, column[rows + 1])[0]
+        errors[rows, i] = residuals([column[rows], data.covariates[rows]], column[rows + 1])[0]
     if design_effect(data, errors) < _LEAST_INFLATION:
         return data
     times, counts = np.unique(
