@@ -121,8 +121,11 @@ class Linearization(SeriesResult):
         Args:
             units: `"std"` for each species' standard deviation along the trajectory,
                 `"relative"` for fractions of the current state, or one positive unit per species.
-                A displacement and the states are divided by it.
+                A displacement and the states are divided by it. Each draw of an ensemble is
+                rescaled on its own.
         """
+        if jnp.ndim(self.ok):
+            return eqx.filter_vmap(lambda one: one.rescale(units))(self)
         if not isinstance(units, str):
             units = checks.array(units, "units", [len(self.species)])
             checks.in_range(units, "units", strict=True)

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,8 +10,6 @@ from tests.references import resource_consumer
 
 class InLogs(jp.Flow):
     def __call__(self, t, x):
-        import jax.numpy as jnp
-
         return jnp.stack(resource_consumer(t, jnp.exp(x))) / jnp.exp(x)
 
 
@@ -25,6 +25,14 @@ def test_relative_units_are_the_dynamics_of_logarithms(cycle):
     assert_allclose(relative.steps, logs.steps, atol=1e-7)
     assert_allclose(relative.jacobians, logs.jacobians, atol=1e-7)
     assert_allclose(jp.growth_rates(relative, 3).min, jp.growth_rates(logs, 3).min, atol=1e-7)
+
+
+@pytest.mark.parametrize("units", ["std", "relative", [2.0, 0.1]])
+def test_each_draw_of_an_ensemble_is_rescaled(cycle, units):
+    """As many draws as species, so that a wrong axis would broadcast."""
+    draws = [cycle, cycle.rescale([3.0, 1.0])]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *draws)
+    assert_allclose(stacked.rescale(units).steps, [one.rescale(units).steps for one in draws])
 
 
 def test_relative_units_of_a_map():
