@@ -23,14 +23,15 @@ COMPLETE = (
         in_family,
         "cycle chaos counts short patchy generations unlinked weather seasonal undated_season "
         "gompertz plots trend treated many outliers rare bloom frequent shared_years "
-        "detection_limit catchability regime_shift",
+        "detection_limit catchability regime_shift hidden_driver red_noise",
     )
     | _kinds(beyond_family, "parasitoid interference beetles immigration catastrophes densities")
-    | _kinds(held_out, "mutualists intransitive succession temperature scramble epidemic")
+    | _kinds(
+        held_out,
+        "mutualists intransitive succession temperature scramble epidemic droughts die_offs",
+    )
 )
-KINDS = COMPLETE | _kinds(
-    incomplete, "hidden_species hidden_driver red_noise delayed white_noise shuffled"
-)
+KINDS = COMPLETE | _kinds(incomplete, "hidden_species delayed white_noise shuffled")
 
 
 def draw(kind: str, seed: int) -> Case:

@@ -76,3 +76,27 @@ def epidemic(rng: Generator) -> Case:
     start = np.array([1 / spread, births / removal])
     run = simulated(rng, growth, start, np.arange(150.0), rng.uniform(0.08, 0.15))
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
+def droughts(rng: Generator) -> Case:
+    """Counts of a grazer and its food, whose capacity follows rain that nobody recorded."""
+    r, attack, death = rng.uniform(0.7, 1.2), rng.uniform(0.6, 1), rng.uniform(0.2, 0.35)
+    persistence, rain = rng.uniform(0.5, 0.9), [0.0]
+    for shock in rng.normal(0, rng.uniform(0.2, 0.4) * np.sqrt(1 - persistence**2), 190):
+        rain.append(persistence * rain[-1] + shock)
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        (food, grazer), capacity = x.T, 2 * np.exp(np.interp(t, np.arange(-30, 161), rain))
+        eaten = attack / (1 + food)
+        return np.stack([r * (1 - food / capacity) - eaten * grazer, eaten * food - death], 1)
+
+    run = simulated(rng, growth, np.ones(2), np.arange(150.0), rng.uniform(0.05, 0.1))
+    return counted(rng, run, rng.uniform(60, 200, 2), rng.uniform(60, 200))
+
+
+def die_offs(rng: Generator) -> Case:
+    """Annual generations, in which disease now and then strikes one species."""
+    kicks = -rng.uniform(1, 2.5, (80, 3)) * (rng.uniform(size=(80, 3)) < 0.03)
+    growth, noise = community(rng, 3, 0.5, 1.4, sd=0.25), rng.uniform(0.1, 0.2)
+    run = simulated(rng, growth, np.ones(3), np.arange(80.0), noise, flow=False, kicks=kicks)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))

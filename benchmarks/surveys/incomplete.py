@@ -6,38 +6,13 @@ from numpy.random import Generator
 import jaxperturb as jp
 
 from .in_family import counts, cycle
-from .systems import community, food_chain
+from .systems import food_chain
 from .truth import Case, case_of, lognormal, simulated
 
 
 def hidden_species(rng: Generator) -> Case:
     run, seen = food_chain(rng, rng.uniform(2.5, 4.5)), sorted(rng.permutation(3)[:2].tolist())
     return case_of([run], lognormal(rng, run.states[:, seen], 0.03, 0.1), seen)
-
-
-def hidden_driver(rng: Generator) -> Case:
-    """A slow, unrecorded driver that acts on every species."""
-    base, effect, weather = community(rng, 3, 0.3, 0.8), rng.normal(0, 0.25, 3), [0.0]
-    for shock in rng.normal(size=200):
-        weather.append(0.85 * weather[-1] + 0.5 * shock)
-
-    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return base(t, x) + effect * np.interp(t, np.arange(-40, 161), weather)[:, None]
-
-    run = simulated(rng, growth, np.ones(3), np.arange(150.0), 0.08)
-    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
-
-
-def red_noise(rng: Generator) -> Case:
-    """Each species has runs of good and bad times."""
-    base, weather = community(rng, 3, 0.3, 0.8), [np.zeros(3)]
-    persistence, sd = rng.uniform(0.4, 0.8), rng.uniform(0.15, 0.3)
-    for shock in rng.normal(0, sd * np.sqrt(1 - persistence**2), (200, 3)):
-        weather.append(persistence * weather[-1] + shock)
-    table = np.array(weather)
-    growth = lambda t, x: base(t, x) + table[np.floor(t + 40 + 1e-9).astype(int)]  # noqa: E731
-    run = simulated(rng, growth, np.ones(3), np.arange(150.0), 0.03)
-    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
 
 
 def delayed(rng: Generator) -> Case:
