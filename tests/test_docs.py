@@ -53,11 +53,22 @@ def new_session(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.fixture
+def optimised():
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run_alone_and_print_what_the_page_shows(page, request, monkeypatch):
     if any("datasets.load" in example.code for example in examples(page)):
         monkeypatch.setenv("JAXPERTURB_DATA", str(request.getfixturevalue("data")))
     request.getfixturevalue("new_session")
+    if page.stem == "tutorial-survey":
+        # A notebook fits the same series, and with its settings the two share their programs.
+        request.getfixturevalue("optimised")
     names = check(page)
     if page.stem == "tutorial-survey":
         check_transcript(page, names["result"].summary)
