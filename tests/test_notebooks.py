@@ -32,7 +32,7 @@ def first_tour(rates, **_):
 
 def your_own_data(result, links, ahead, **_):
     assert len(result.series) == 358
-    assert [claim.grade for claim in result.verdict.claims().values()] == ["reliable"] * 3
+    assert [claim.grade for claim in result.verdict.claims().values()] == ["rough"] * 3
     assert (result.skill.r2 > result.skill.r2_persistence).all()
     assert links.mean_upper[0, 1] < 0 < links.mean_lower[1, 0]
     assert ahead.rate_bounds.upper.median[0] < 0 < ahead.rate_bounds.upper.median[2:].min()

@@ -136,11 +136,11 @@ def test_the_attractors():
 
 def test_the_state_space_kernels():
     data = prepare(jp.TimeSeries(TS, VALUES), "auto", None, None)
-    model, progress = build(data, Form(flow=True, density="curved", taylor=True))
+    model, progress = build(data, Form(flow=True, density="curved", taylor=True, forcing=0.55))
     point, levels, *_ = progress
 
     def kernels():
-        filtered = run_filter(model, point.weights, levels, point.logs, data.rows)
+        filtered = run_filter(model, point, levels, data.rows)
         return filtered, fit_round(model, progress, np.array(2), np.array(True), KEY)
 
     assert imprecise_products(kernels) == []

@@ -1,5 +1,6 @@
 """A few shapes of series serve all these tests, since each new shape is compiled afresh."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -21,7 +22,7 @@ from benchmarks import surveys
 from benchmarks.trust import scores
 from jaxperturb.analysis.verdict import rank_correlations
 from jaxperturb.cli import main
-from jaxperturb.inference.statespace import banded, candidate, growth, laplace
+from jaxperturb.inference.statespace import banded, candidate, forcing, laplace, search
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.fit import held_out_half
 from jaxperturb.inference.statespace.forms import Form
@@ -56,20 +57,20 @@ def test_banded_algebra_matches_dense(seed):
     assert_allclose(with_next[2], inverse[4:6, 6:8], atol=1e-13)
 
 
-@pytest.fixture(scope="module")
-def small_model():
+def small_model(**form):
     rng = np.random.default_rng(0)
     values = np.column_stack([rng.poisson(4, 14), rng.lognormal(0, 0.5, 14)])
     values[values[:, 1] < 0.7, 1] = 0
     data = prepare(jp.TimeSeries(np.arange(14.0), values), "auto", None, None)
-    model, (point, levels, *_) = build(data, Form(flow=True, density="curved", taylor=True))
-    levels = levels._replace(taylor=jnp.array([0.5, 0.2]))
+    model, (point, levels, *_) = build(data, Form(flow=True, density="curved", taylor=True, **form))
+    levels = levels._replace(taylor=jnp.array([0.5, 0.2]), calm=jnp.linspace(0.2, 1, 14))
     weights = 0.3 * model.prior.sd(levels.log_scale) * rng.normal(size=point.weights.size)
+    point = point._replace(forcing=jnp.asarray(rng.normal(0, 0.2, point.forcing.shape)))
     return model, levels, point._replace(weights=weights.reshape(point.weights.shape))
 
 
-def test_counts_and_measurements_have_scipys_densities(small_model):
-    model, levels, point = small_model
+def test_counts_and_measurements_have_scipys_densities():
+    model, levels, point = small_model()
     (counts, measured), x = model.observations.values.T, np.exp(point.logs + 0.2).T
     cost = model.observations.fitness(point.logs + 0.2, levels.sd, levels.crossover).cost.T
     size, unit = levels.sd[0] ** -2, levels.crossover[1]
@@ -84,23 +85,24 @@ def test_counts_and_measurements_have_scipys_densities(small_model):
     assert_allclose(np.exp(-cost[1][censored]), chance[censored], rtol=0.02)
 
 
-@pytest.mark.parametrize("common_error", [False, True])
-def test_a_newton_step_solves_the_dense_equations(small_model, common_error):
+@pytest.mark.parametrize(("common_error", "runs"), [(False, None), (True, 0.55)])
+def test_a_newton_step_solves_the_dense_equations(common_error, runs):
     """With the cost's gradient from finite differences, and the steps' slopes from JAX."""
-    model, levels, point = small_model
+    model, levels, point = small_model(forcing=runs)
     if common_error:
         # With counts too the step is only nearly Newton's, as it uses their expected curvature.
         model = eqx.tree_at(lambda m: m.observations.counted, model, jnp.zeros(2, bool))
         levels = levels._replace(common_sd=jnp.array(np.array(0.1)))
-    posterior = jax.jit(laplace.posterior_at)(model, levels, point, np.eye(point.weights.size))
-    sd, split = np.asarray(model.prior.sd(levels.log_scale)), point.logs.size
+    sd = np.append(model.prior.sd(levels.log_scale), np.ones_like(point.persistence))
+    posterior = jax.jit(laplace.posterior_at)(model, levels, point, np.eye(len(sd)))
+    split, hidden = point.states.size, np.zeros_like(levels.forcing)
 
     def moved(change):
-        weights = (change[split:] * sd).reshape(point.weights.shape)
-        return candidate.Point(point.logs + change[:split].reshape(-1, 2), point.weights + weights)
+        step = point.with_values(change[:split].reshape(14, -1), change[split:] * sd)
+        return jax.tree.map(jnp.add, point, step)
 
     def steps(at):
-        return growth.steps_from(model.growth, at.weights, at.logs)
+        return forcing.transitions(model.growth, at)
 
     @jax.jit
     def assessed(change):
@@ -113,17 +115,21 @@ def test_a_newton_step_solves_the_dense_equations(small_model, common_error):
     slopes = np.array([jnp.ravel(a.shocks - b.shocks) / 2e-6 for a, b in pairs])
     # A row's samples have the covariance of their own errors, plus that of the common one.
     errors = [np.diag(1 / row) + levels.common_sd**2 for row in posterior.information]
-    seen = [np.linalg.inv(covariance) + 0.01 * np.eye(2) for covariance in errors]
-    hessian = slopes @ slopes.T + scipy.linalg.block_diag(*seen, np.eye(len(sd)))
+    weights = scipy.linalg.block_diag(*(x for e in errors for x in (np.linalg.inv(e), hidden)))
+    # Every log abundance has a weak anchor, and the first forcing a prior.
+    anchor = np.tile(np.append([0.01, 0.01], np.diag(hidden)), (14, 1))
+    anchor[0, 2:] = 1 / np.diag(levels.lasting)
+    seen = weights + np.diag(anchor.ravel())
+    hessian = slopes @ slopes.T + scipy.linalg.block_diag(seen, np.eye(len(sd)))
     expected = moved(-np.linalg.solve(hessian, gradient))
-    assert_allclose(point.logs + posterior.newton_step.logs, expected.logs, atol=1e-5)
-    assert_allclose(point.weights + posterior.newton_step.weights, expected.weights, atol=1e-5)
+    for start, step, end in zip(point, posterior.newton_step, expected, strict=True):
+        assert_allclose(start + step, end, atol=1e-5)
     covariance = np.linalg.inv(hessian)
     drawn = posterior.departures @ posterior.departures.T
     assert_allclose(drawn, covariance[split:, split:] * sd * sd[:, None], atol=1e-6)
     # Leverage is the slope of a sample's fitted value by the sample.
-    weights = scipy.linalg.block_diag(*map(np.linalg.inv, errors))
-    unexplained = np.diag(weights - weights @ covariance[:split, :split] @ weights).reshape(-1, 2)
+    unexplained = np.diag(weights - weights @ covariance[:split, :split] @ weights)
+    unexplained = unexplained.reshape(14, -1)[:, :2]
     assert_allclose(posterior.observed_leverage, 1 - unexplained / posterior.information, atol=1e-6)
 
 
@@ -169,6 +175,53 @@ def test_demographic_noise_is_found(weather):
     models = jp.StateSpace().fit(jp.TimeSeries(TS, np.exp(logs)), key=KEY).models
     assert models.query("noisier_when_rare")["weight"].sum() > 0.9
     assert weather[1].models.query("noisier_when_rare")["weight"].sum() < 0.5
+
+
+@pytest.fixture(scope="module")
+def red_noise():
+    case = surveys.draw("red_noise", 0)
+    return case, jp.StateSpace(dynamics="flow").fit(case.series, key=KEY)
+
+
+def test_runs_of_good_times_are_not_a_slow_return(red_noise):
+    case, fit = red_noise
+    unit = np.std(case.series.values, 0, ddof=1)
+    steps = np.asarray(fit.ensemble(100, key=KEY).rescale(unit).steps)
+    products = steps[:, 2:] @ steps[:, 1:-1] @ steps[:, :-2]
+    rates = np.log((products**2).sum((2, 3)) / 3) / 6
+    low, high = np.quantile(rates, [0.05, 0.95], axis=0)
+    assert np.mean((low < case.median[:-3]) & (case.median[:-3] < high)) > 0.65
+    assert fit.models.dropna(subset="hidden_drivers")["weight"].sum() > 0.5
+    assert "runs of good and bad times" in fit.describe().remarks[0] and fit.describe().doubts
+
+
+def test_a_run_of_good_times_goes_on_into_the_future(red_noise):
+    """With a forcing of f, log abundance gains about f in the next interval, and ρf after that."""
+    fit = red_noise[1]
+
+    def forecast(extra):
+        members = [
+            m._replace(draws=m.draws._replace(forcing=m.draws.forcing + extra))
+            for m in fit.mixture.members
+            if m.draws.forcing.size
+        ]
+        mixture = dataclasses.replace(fit.mixture, members=members)
+        states = dataclasses.replace(fit, mixture=mixture).forecast_ensemble(12, 50, key=KEY).states
+        return np.median(np.log(states), 0).mean(-1).ravel()
+
+    gain = forecast(0.2 * (np.arange(150) == 149)[:, None]) - forecast(0)
+    assert gain[0] == 0 and 0.1 < gain[1] < 0.25 and gain[2] > 0.1 and abs(gain[-1]) < 0.05
+
+
+def test_floods_do_not_bend_the_dynamics(weather, monkeypatch):
+    case, errors = surveys.draw("catastrophes", 0), []
+    for allowed in True, False:
+        fit = jp.StateSpace(dynamics="flow").fit(case.series, key=KEY)
+        assert fit.models["catastrophes"][0] == allowed
+        errors.append(np.abs(fit.linearization.steps - case.runs[0].steps).mean())
+        monkeypatch.setattr(search, "_PRICE_OF_CATASTROPHES", 1e3)
+    assert errors[0] < errors[1]
+    assert weather[1].models.query("catastrophes")["weight"].sum() < 0.5
 
 
 def test_a_common_error_and_a_sudden_shift_are_found():
@@ -257,8 +310,8 @@ def test_many_species_are_fitted_with_screened_links():
     assert np.corrcoef(np.log((product**2).sum((1, 2))), case.median[:-3])[0, 1] > 0.8
 
 
-def test_a_saved_fit_gives_the_same_draws(weather, tmp_path):
-    fit = weather[1]
+def test_a_saved_fit_gives_the_same_draws(red_noise, tmp_path):
+    fit = red_noise[1]
     fit.save(tmp_path / "fit")
     loaded = jp.load_fit(tmp_path / "fit")
     assert loaded.estimator == fit.estimator and loaded.models.equals(fit.models)
@@ -268,7 +321,12 @@ def test_a_saved_fit_gives_the_same_draws(weather, tmp_path):
         assert np.array_equal(one, other)
     with np.load(tmp_path / "fit") as archive:
         arrays = dict(archive)
-    for name in "member0/draws/logs", "local/matrices", "member0/growth/curves":
+    for name in (
+        "member0/draws/logs",
+        "local/matrices",
+        "member0/growth/curves",
+        "member0/draws/forcing",
+    ):
         np.savez(tmp_path / "damaged.npz", **arrays | {name: arrays[name][..., :-1]})
         with pytest.raises(jp.DataError, match="damaged"):
             jp.load_fit(tmp_path / "damaged.npz")
@@ -288,6 +346,16 @@ def test_a_fit_of_format_1_still_opens():
     assert_allclose(fit.linearization.steps[:, 0, 0], truth, rtol=0.1, atol=0.15)
     drawn = fit.ensemble(6, key=KEY).steps[..., 0, 0]
     assert np.abs(np.median(drawn, 0) - truth).mean() < 0.15 and np.ptp(drawn, 0).min() > 0
+
+
+def test_a_fit_of_record_2_still_opens():
+    """Ricker's map, with a forcing whose autocorrelation is 0.85. Each model kept three draws."""
+    fit = jp.load_fit(Path(__file__).parent / "statespace_record_2/statespace.npz")
+    assert fit.models["hidden_drivers"][0] == pytest.approx(0.85, abs=0.05)
+    # The forcing is most of each change, so the draws follow the changes only if they keep it.
+    logs, drawn = np.log(fit.series.values[:, 0]), np.log(fit.ensemble(6, key=KEY).motion[..., 0])
+    assert np.corrcoef(np.diff(logs), (drawn.mean(0) - logs)[:-1])[0, 1] > 0.8
+    assert np.isfinite(jp.outlook(fit, 2, draws=6, key=KEY).abundance).all()
 
 
 def test_forbidden_links_stay_absent(weather):

@@ -3,18 +3,22 @@
 import dataclasses
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
+import scipy.special
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxperturb as jp
+from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.forms import Form
-from jaxperturb.inference.statespace.memory import memory_share
+from jaxperturb.inference.statespace.memory import hints_at_forcing, memory_share
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import variants_worth_trying
-from jaxperturb.inference.statespace.synchrony import design_effect
+from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
 from jaxperturb.inference.statespace.wording import doubts_about
 
 
@@ -45,7 +49,7 @@ def test_the_design_effect_is_kishs(correlation):
     errors = np.concatenate(errors + rng.normal(0, np.sqrt(1 - correlation), (6, 400, 2)))
     effect = design_effect(data_of(np.exp(errors), 6), errors)
     assert effect == pytest.approx(1 + 5 * correlation, rel=0.1)
-    doubts = doubts_about(SimpleNamespace(memory=0, synchrony=effect))
+    doubts = doubts_about(SimpleNamespace(memory=0, models=[], synchrony=effect))
     assert [doubt.grade for doubt in doubts] == ["rough"] * (correlation > 0)
 
 
@@ -69,8 +73,16 @@ def test_no_shift_is_tried_where_a_covariate_explains_it():
     assert shifts(dataclasses.replace(data, covariates=1.0 * dose[:, None])) == {None}
 
 
-@pytest.mark.parametrize(("persistence", "least", "most"), [(0, 0, 0.04), (0.3, 0.5, 1)])
-def test_persistent_shocks_are_memory(persistence, least, most):
+@pytest.mark.parametrize(
+    ("test", "persistence", "least", "most"),
+    [
+        (memory_share, 0, 0, 0.04),
+        (memory_share, 0.3, 0.5, 1),
+        (hints_at_forcing, 0, 0.1, 0.35),
+        (hints_at_forcing, 0.3, 0.9, 1),
+    ],
+)
+def test_persistent_shocks_are_memory(test, persistence, least, most):
     rng, found = np.random.default_rng(0), []
     for _ in range(100):
         logs, shock = np.zeros((150, 3)), 0
@@ -78,5 +90,31 @@ def test_persistent_shocks_are_memory(persistence, least, most):
             shock = persistence * shock + rng.normal(0, 0.2, 3)
             logs[t + 1] = 0.5 * logs[t] + shock
         errors = logs - np.roll(logs, 1, 0) @ np.linalg.lstsq(logs[:-1], logs[1:])[0]
-        found.append(memory_share(data_of(np.exp(logs)), logs, errors / errors.std(0)) > 0)
+        found.append(test(data_of(np.exp(logs)), logs, errors / errors.std(0)) > 0)
     assert least <= np.mean(found) <= most
+
+
+@given(st.integers(0, 10_000), st.floats(0.02, 1))
+def test_the_evidence_for_a_catastrophe_is_that_of_a_normal_mixture(seed, calm):
+    """Shocks of sd 1, 3 or 9, seen with errors, and so far fitted with the variance 1/calm."""
+    rng, eye = np.random.default_rng(seed), np.eye(3)
+    seen, root = rng.normal(0, 3, 3), rng.normal(size=(3, 3))
+    noise = root @ root.T + 0.01 * eye
+    unknown = noise @ np.linalg.inv(noise + eye / calm)
+    shock = (eye - unknown) @ seen * np.sqrt(calm)
+    _, gain = jax.jit(reweighted)(np.array([calm]), shock[None], unknown[None], np.array([True]))
+    *each, present = (
+        scipy.stats.multivariate_normal.logpdf(seen, cov=noise + variance * eye)
+        for variance in (1, 9, 81, 1 / calm)
+    )
+    expected = scipy.special.logsumexp(each, b=[0.94, 0.04, 0.02]) - present
+    assert gain == pytest.approx(expected, abs=1e-8)
+
+
+def test_shared_shocks_are_foretold_by_their_autocorrelation():
+    rng, shocks = np.random.default_rng(0), np.zeros((2, 4000))
+    for t in range(3999):
+        shocks[:, t + 1] = [0.7, -0.5] * shocks[:, t] + rng.normal(size=2)
+    foretold = SharedShocks(slice(0), np.ones(4000, bool), shocks).foretold(2)
+    assert foretold / shocks[:, -1:] == pytest.approx(np.array([[0.7, 0.49], [0, 0]]), abs=0.04)
+    assert not SharedShocks(slice(0), np.ones(4, bool), shocks[:, :4]).foretold(2).any()

@@ -8,16 +8,18 @@ cost. Without that term, unstable dynamics would fit best, as they can steer thr
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from . import banded
+from .forcing import USUAL_AUTOCORRELATION, Point, effective_spans, padded
 from .growth import Growth, Steps
 from .observation import Observations
 from .shrinkage import Prior
 
 # The sd of a weak pull of the log states to their first guess, for cells that nothing informs.
-ANCHOR_SD = 10.0
+_ANCHOR_SD = 10.0
 # Per sample. Below this, a record is too short to show a mean level at all.
 _SLOWEST_RETURN = 0.15
 
@@ -37,13 +39,11 @@ class Candidate(eqx.Module):
     mean_levels: Float[Array, ""]
     # How far each sample lies below its species' mean log; zero if shocks do not depend on that.
     rarity: Float[Array, "T S"]
+    catastrophes: Bool[Array, ""]
+    # The prior mean of `Point.persistence`.
+    persistence: Float[Array, " K"]
     # How many of the last drivers stand for shocks that the replicates share.
     shared_shocks: int = eqx.field(static=True)
-
-
-class Point(NamedTuple):
-    logs: Float[Array, "T S"]
-    weights: Float[Array, "S F"]
 
 
 class Draws(NamedTuple):
@@ -52,6 +52,9 @@ class Draws(NamedTuple):
     logs: Float[Array, "N T S"]
     weights: Float[Array, "N S F"]
     departures: Float[Array, "N S F"]
+    forcing: Float[Array, "N T H"]
+    # The forcing's, over a usual interval.
+    autocorrelation: Float[Array, "N K"]
 
 
 class Levels(NamedTuple):
@@ -67,13 +70,33 @@ class Levels(NamedTuple):
     taylor: Float[Array, " S"]
     # Of the error in log abundance that all the samples of a row share; zero if there is none.
     common_sd: Float[Array, ""]
+    # The weight on the precision of each interval's shocks; 1 unless there are catastrophes.
+    calm: Float[Array, " T"]
+    # The covariance of the shocks to the forcing.
+    forcing: Float[Array, "H H"]
+
+    @property
+    def lasting(self) -> Float[Array, "H H"]:
+        """About the covariance of the forcing itself."""
+        return self.forcing / (1 - USUAL_AUTOCORRELATION**2)
 
 
-def whitening(model: Candidate, levels: Levels) -> Float[Array, "T S S"]:
+def whitening(model: Candidate, levels: Levels) -> Float[Array, "T N N"]:
     """Turns each interval's shock into standard normal numbers; zero where there is no interval."""
     root = banded.inverse_root(levels.process).T
-    scale = model.linked[:, None] / jnp.sqrt(model.growth.spans)[:, None]
-    return root * (scale * jnp.exp(-levels.taylor * model.rarity))[:, None]
+    scale = (model.linked * jnp.sqrt(levels.calm / model.growth.spans))[:, None]
+    own = root * (scale * jnp.exp(-levels.taylor * model.rarity))[:, None]
+    if not levels.forcing.size:
+        return own
+    scale = model.linked / jnp.sqrt(effective_spans(model.growth.spans))
+    hidden = scale[:, None, None] * banded.inverse_root(levels.forcing).T
+    return jax.vmap(jax.scipy.linalg.block_diag)(own, hidden)
+
+
+def anchoring(model: Candidate, levels: Levels) -> Float[Array, "T N"]:
+    """Precisions of a pull: of logs to their first guess, and of a run's first forcing to zero."""
+    first = ~preceding(model.linked)[:, None] / jnp.diag(levels.lasting)
+    return jnp.hstack([jnp.full_like(model.first_guess, _ANCHOR_SD**-2), first])
 
 
 def following(rows: Array) -> Array:
@@ -88,10 +111,10 @@ def applied(matrices: Array, vectors: Array) -> Array:
     return (matrices * vectors[:, None]).sum(-1)
 
 
-def in_prior_units(model: Candidate, levels: Levels, weights: Array) -> Array:
-    return model.prior.in_own_units(
-        weights.ravel() - levels.regulation * model.prior.lean, levels.log_scale
-    )
+def in_prior_units(model: Candidate, levels: Levels, point: Point) -> Float[Array, " P+K"]:
+    departures = point.weights.ravel() - levels.regulation * model.prior.lean
+    weights = model.prior.in_own_units(departures, levels.log_scale)
+    return jnp.append(weights, point.persistence - model.persistence)
 
 
 def cost_of_levels(model: Candidate, weights: Float[Array, "S F"]) -> Float[Array, ""]:
@@ -128,7 +151,7 @@ class Assessment(NamedTuple):
     """A point's cost, −log p(data, states, weights) + ½ log det H, and its parts."""
 
     cost: Float[Array, ""]
-    shocks: Float[Array, "T S"]
+    shocks: Float[Array, "T N"]
     factored: banded.Factored
     common_errors: Float[Array, " T"]
 
@@ -141,21 +164,21 @@ def assess(
     errors = observations.common_errors(point.logs, *noise, levels.common_sd)
     fitness = observations.fitness(point.logs + errors[:, None], *noise)
     information = jnp.where(observations.counted, fitness.information, information)
-    overlap = CommonError.at(levels, information).overlap
-    later = whitening(model, levels)
-    earlier, shocks = later @ steps.by_state, applied(later, following(point.logs) - steps.ends)
+    states, later, anchor = point.states, whitening(model, levels), anchoring(model, levels)
+    width = states.shape[1]
+    overlap = padded(CommonError.at(levels, information).overlap, width)
+    earlier, shocks = later @ steps.by_state, applied(later, following(states) - steps.ends)
     diagonal = earlier.mT @ earlier + preceding(later.mT @ later)
-    diagonal += (information + ANCHOR_SD**-2)[..., None] * jnp.eye(len(levels.sd))
+    diagonal += (padded(information, width) + anchor)[..., None] * jnp.eye(width)
     factored = banded.factor(diagonal - overlap[..., None] * overlap[:, None], -later.mT @ earlier)
-    anchor = (point.logs - model.first_guess) / ANCHOR_SD
-    squares = sum(
-        (x**2).sum() for x in (shocks, anchor, in_prior_units(model, levels, point.weights))
-    )
+    squares = (anchor * (states - padded(model.first_guess, width)) ** 2).sum()
+    squares += (shocks**2).sum() + (in_prior_units(model, levels, point) ** 2).sum()
     normalising = jnp.where(model.linked[:, None], jnp.diagonal(later, 0, 1, 2), 1)
     cost = (
         fitness.cost.sum() + (squares + factored.log_determinant) / 2 - jnp.log(normalising).sum()
     )
     cost += cost_of_levels(model, point.weights)
+    cost += (~model.linked).sum() * jnp.log(jnp.diag(levels.lasting)).sum() / 2
     cost += (errors**2).sum() / jnp.maximum(levels.common_sd**2, 1e-30) / 2
     cost += jnp.log1p(levels.common_sd**2 * information.sum(1)).sum() / 2
     return Assessment(cost=cost, shocks=shocks, factored=factored, common_errors=errors)

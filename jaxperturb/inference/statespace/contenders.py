@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from ..._support import cores
 from ..._support.progress import Tick
 from .candidate import Candidate
+from .filtering import run_filter
 from .forms import MOST_SLOPES, Data, Form
 from .learning import Progress, fit_round
 
@@ -60,6 +61,12 @@ class Contender:
     @property
     def log_evidence(self) -> float:
         return self.attained - self.price
+
+    def filtered(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
+        """The log abundances as the rows come in, and each sample's surprise."""
+        point, levels, *_ = self.progress
+        filtered = run_filter(self.model, point, levels, data.rows)
+        return np.asarray(filtered.logs), np.asarray(filtered.surprises)
 
 
 def improved(contender: Contender, rounds: int) -> Contender:

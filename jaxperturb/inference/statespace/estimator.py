@@ -21,11 +21,11 @@ class StateSpace(Settings, Estimator):
     """Fit a family of state-space models to a survey, and weigh them by their evidence.
 
     In each, the true abundances x follow d log xᵢ/dt = gᵢ(x, t), or log xᵢ(t+1) = log xᵢ(t) +
-    gᵢ(x, t), with shocks that may be correlated between species, and larger when one is rare.
-    Samples are a noisy view of x, perhaps with a detection limit or an error that all species
-    share. Links, curves, season, a trend or a sudden shift, covariates and replicate effects enter
-    g as far as the data support them. With g linear in log x, the map is the MAR(1) model of Ives
-    et al. (2003).
+    gᵢ(x, t), with shocks. These may be correlated between species, larger when one is rare, now
+    and then catastrophic, or in runs of good and bad times. Samples are a noisy view of x, perhaps
+    with a detection limit or an error that all species share. Links, curves, season, a trend or a
+    sudden shift, covariates and replicate effects enter g as far as the data support them. With g
+    linear in log x, the map is the MAR(1) model of Ives et al. (2003).
 
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.

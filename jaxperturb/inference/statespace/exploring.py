@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 
 from ..._support.errors import SolveError
 from ..._support.progress import Tick
-from .candidate import Draws, Point
+from .candidate import Draws
 from .contenders import Contender, budget_for, in_parallel
+from .forcing import Point
 from .forms import Data
 from .learning import fit_round
 
@@ -45,12 +46,12 @@ def explore(
             raise SolveError("the fitted model's posterior could not be explored; try the S-map")
         kept = kept[min(_WARM_UP_ROUNDS, len(kept) - 1) :]
         modes, draws = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
-        draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws)
+        draws = jax.tree.map(np.concatenate, draws)
         held = np.asarray(model.growth.held_logs).T
         return Chain(
             *(x._replace(logs=np.where(np.isnan(held), x.logs, held)) for x in (modes, draws))
         )
 
     point = field[0].progress.point
-    size = point.logs.size * point.weights.size
+    size = point.states.size * point.weights.size
     return in_parallel(run, range(len(field)), size, tick)

@@ -4,10 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from .candidate import Candidate, Levels, Point
+from .candidate import Candidate, Levels
 from .censoring import detection_limits
 from .drivers import Term
 from .expectations import KINDS, prior_of
+from .forcing import Point, persistence_of
 from .forms import Data, Form, as_array, as_seen_by, terms_of
 from .growth import Growth, saturating_powers
 from .learning import Progress
@@ -151,6 +152,8 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         pace=as_array(data.changes(data.logs)),
         mean_levels=as_array(float(mean_levels)),
         rarity=as_array(form.taylor * _rarity(data.logs, data.present)),
+        catastrophes=as_array(form.catastrophes),
+        persistence=as_array(persistence_of(form.forcing)),
         shared_shocks=len(data.shared_times),
     )
     # Every kind starts at its usual size, or smaller the likelier it is to be absent.
@@ -166,13 +169,27 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         taylor=as_array(np.zeros(len(sd))),
         common_sd=as_array(form.common_error * np.median(sd)),
         log_scale=as_array(log_sizes[model.prior.kind]),
+        calm=as_array(np.ones(len(logs))),
+        forcing=as_array(np.zeros((0, 0))),
     )
     weights = np.zeros(len(model.prior.group)).reshape(len(data.counted), -1)
     start = Progress(
-        point=Point(as_array(logs), as_array(weights)),
+        point=Point(*map(as_array, (logs, weights, logs[:, :0], np.zeros(0)))),
         levels=levels,
         velocity=as_array(np.zeros((2, len(sd)))),
         step_length=as_array(1.0),
         log_evidence=as_array(-np.inf),
     )
-    return model, start
+    return model, start if form.forcing is None else with_forcing(model, start)
+
+
+def with_forcing(model: Candidate, plain: Progress) -> Progress:
+    """A start for a model with hidden drivers, which take over most of the shocks' variance."""
+    point, levels, *_ = plain
+    point = point._replace(forcing=0 * point.logs, persistence=model.persistence)
+    share = (1 - point.autocorrelation**2) / 2
+    return plain._replace(
+        point=point,
+        levels=levels._replace(forcing=share * levels.process, process=0.4 * levels.process),
+        velocity=as_array(np.zeros((3, len(levels.sd)))),
+    )

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..._support.arrays import with_exact_products
-from .candidate import Candidate, Levels
-from .growth import steps_from
+from .candidate import Candidate, Levels, following
+from .forcing import Point, effective_spans, padded, transitions
 
 _UPDATE_ROUNDS = 6
 # In log abundance: a variance, and a distance above the highest state so far.
@@ -19,6 +20,7 @@ _WIDEST_LOGNORMAL, _BEYOND_RECORD = 0.1, 0.3
 class Filtered(NamedTuple):
     logs: Float[Array, "T S"]
     """The log abundances, given this row and those before it."""
+    forcing: Float[Array, "T H"]
     surprises: Float[Array, "T S"]
     """Each sample's error against its forecast, about standard normal if the model holds."""
     forecasts: Float[Array, "T S"]
@@ -27,13 +29,16 @@ class Filtered(NamedTuple):
 
 @jax.jit
 @with_exact_products
-def run_filter(
-    model: Candidate, weights: Array, levels: Levels, logs: Array, fitted: Array
-) -> Filtered:
-    """The spread of `logs` over the `fitted` rows stands for what is known as a run starts."""
-    growth, observations, eye = model.growth, model.observations, jnp.eye(len(weights))
-    seen = fitted[:, None]
-    vague = logs.mean(0, where=seen), jnp.diag(4 * logs.var(0, where=seen) + 1e-4)
+def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) -> Filtered:
+    """The spread of the logs over the `fitted` rows stands for what is known as a run starts."""
+    growth, observations, logs, seen = model.growth, model.observations, point.logs, fitted[:, None]
+    size, width = logs.shape[1], point.states.shape[1]
+    eye, spread = jnp.eye(size), jnp.diag(4 * logs.var(0, where=seen) + 1e-4)
+    vague = padded(logs.mean(0, where=seen), width), block_diag(spread, levels.lasting)
+    # Whether an interval that was not fitted will be calm is not known.
+    wildness = jnp.where(
+        following(fitted), 1 / levels.calm, jnp.mean(1 / levels.calm, where=fitted)
+    )
     highest = logs.max(0, where=seen, initial=-jnp.inf)
 
     def step(belief: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Filtered]:
@@ -48,7 +53,7 @@ def run_filter(
             censored=jax.tree.map(here, observations.censored),
         )
         # The samples see the states plus their common error.
-        mean, seen_prior = belief[0], belief[1] + levels.common_sd**2
+        mean, seen_prior = belief[0][:size], belief[1][:size, :size] + levels.common_sd**2
         # From the forecast, a precise sample that is far off would be dismissed as an outlier.
         first = jnp.where(sample.present[0], model.first_guess[row], mean)
 
@@ -66,8 +71,8 @@ def run_filter(
         now, covariance, surprise = jax.lax.fori_loop(
             0, _UPDATE_ROUNDS, update, (first, seen_prior, mean)
         )
-        gain = eye - levels.common_sd**2 * jnp.linalg.solve(seen_prior, jnp.ones(len(eye)))
-        now = mean + gain @ (now - mean)
+        gain = jnp.linalg.solve(seen_prior, belief[1][:size]).T
+        now, forcing = jnp.split(belief[0] + gain @ (now - mean), [size])
         covariance = belief[1] - gain @ (seen_prior - covariance) @ gain.T
         held = growth.held_logs[:, row]
         absent = ~jnp.isnan(held)
@@ -78,18 +83,20 @@ def run_filter(
             spans=here(growth.spans),
             held=held[:, None],
         )
-        (ahead,), (slopes,) = steps_from(local, weights, now[None])
+        at = point._replace(logs=now[None], forcing=forcing[None])
+        (ends,), (slopes,) = transitions(local, at)
         scale = jnp.exp(levels.taylor * model.rarity[row] * sample.present[0])
-        shocks = levels.process * scale * scale[:, None] * local.spans
-        covariance = slopes @ covariance @ slopes.T + shocks
+        shocks = wildness[row] * levels.process * scale * scale[:, None] * local.spans
+        shocks = block_diag(shocks, levels.forcing * effective_spans(local.spans))
+        ahead, covariance = ends[:size], slopes @ covariance @ slopes.T + shocks
         # The mean of a wide lognormal rests on a tail that real populations lack.
-        expected = ahead + jnp.minimum(jnp.diag(covariance), _WIDEST_LOGNORMAL) / 2
+        expected = ahead + jnp.minimum(jnp.diag(covariance)[:size], _WIDEST_LOGNORMAL) / 2
         # A forecast that runs away is still scored, as the worst guess within reason.
         ceiling = jnp.maximum(highest, now) + _BEYOND_RECORD
         forecast = jnp.exp(jnp.minimum(jnp.nan_to_num(expected, nan=jnp.inf), ceiling))
         usable = model.linked[row] & jnp.isfinite(covariance).all() & (ahead < ceiling + 2).all()
-        belief = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (ahead, covariance), vague)
+        belief = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (ends, covariance), vague)
         now, forecast = jnp.where(absent, held, now), jnp.where(absent, 0, forecast)
-        return belief, Filtered(logs=now, surprises=surprise, forecasts=forecast)
+        return belief, Filtered(logs=now, forcing=forcing, surprises=surprise, forecasts=forecast)
 
     return jax.lax.scan(step, vague, jnp.arange(len(logs)))[1]

@@ -64,7 +64,10 @@ class StateSpaceFit(SeriesResult, Fit):
 
     @property
     def process_noise(self) -> Float[Array, " S"]:
-        """In the best model, the sd of a typical shock to log abundance over one time unit."""
+        """In the best model, the sd of a typical shock to log abundance over one time unit.
+
+        It includes any catastrophes, hidden drivers and shocks that replicates share.
+        """
         return as_float(np.sqrt(np.diag(self.mixture.process_covariance)))
 
     @property
@@ -81,7 +84,8 @@ class StateSpaceFit(SeriesResult, Fit):
         """The largest share of a species' forecast error that earlier samples explain.
 
         It is 0 unless that is beyond chance. Otherwise the present abundances are not the whole
-        state: a species, a life stage or a driver is missing.
+        state: a species, a life stage or a driver is missing. The errors are those of the best
+        model without hidden drivers, which could soak up the traces of a species too.
         """
         return self.mixture.memory
 
@@ -102,7 +106,7 @@ class StateSpaceFit(SeriesResult, Fit):
         """
         members = self.mixture.members
         drawn = pooled_draws(members, checks.count(draws, "draws", 2), key)
-        each = [to_linearization(self.series, local_at(members[i], *draw)) for i, draw in drawn]
+        each = [to_linearization(self.series, local_at(members[i], draw)) for i, draw in drawn]
         return jax.tree.map(lambda *leaves: constant(np.stack(leaves)), *each)
 
     def futures(self, plan: FuturePlan, key: PRNGKeyArray) -> Linearization:

@@ -36,10 +36,15 @@ class Form(NamedTuple):
     # That trend is a single step at this time.
     shift: float | None = None
     outliers: bool = False
+    # A few shocks are far larger than the rest.
+    catastrophes: bool = False
     # All the samples of a row are too high or too low together.
     common_error: bool = False
     # Shocks to log abundance are larger when a species is rare.
     taylor: bool = False
+    # Growth has runs of good and bad times, from drivers that are in no column. This is about
+    # their autocorrelation.
+    forcing: float | None = None
     # A species with no record in a replicate is absent from it, and not merely uncounted.
     blanks_absent: bool = False
     # Only where the search starts: from additive observation noise, or from proportional.

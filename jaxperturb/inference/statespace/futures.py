@@ -10,6 +10,8 @@ from ..._support.keys import key_to_words
 from ...linearization import Linearization
 from ..archive import Record
 from ..future import FuturePlan
+from .candidate import Draws
+from .forcing import effective_spans
 from .forms import Data
 from .growth import Growth
 from .members import Local, Member, local_at, pooled_draws
@@ -35,36 +37,53 @@ def _later(growth: Growth, period: float | None, plan: FuturePlan, step: int) ->
 
 
 def _past_shocks(
-    member: Member, draw: tuple[np.ndarray, ...], data: Data, absent: np.ndarray
-) -> Float[np.ndarray, "n S"]:
+    member: Member, draw: Draws, data: Data, absent: np.ndarray
+) -> Float[np.ndarray, "n S+H"]:
     """Resampling a draw's own shocks keeps their size, tails and correlations in step with it."""
-    logs, spans = draw[0], np.asarray(member.growth.spans)[:, None]
+    spans = np.asarray(member.growth.spans)[:, None]
     with np.errstate(all="ignore"):
-        ends = np.log(local_at(member, *draw).motion) - member.drift_correction * spans
-        shocks = np.where(absent, 0, np.roll(logs, -1, 0) - ends) / np.sqrt(spans)
-    shocks = shocks[data.linked & np.isfinite(shocks).all(1)]
-    return shocks - shocks.mean(0) if len(shocks) else np.full_like(logs, np.nan)
+        ends = np.log(local_at(member, draw).motion) - member.drift_correction * spans
+        own = np.where(absent, 0, np.roll(draw.logs, -1, 0) - ends) / np.sqrt(spans)
+    hidden = np.roll(draw.forcing, -1, 0) - draw.autocorrelation**spans * draw.forcing
+    shocks = np.hstack([own, hidden / np.sqrt(effective_spans(spans))])
+    usable = shocks[data.linked & np.isfinite(shocks).all(1)]
+    return usable if len(usable) else np.full_like(shocks, np.nan)
+
+
+def _pushed(draw: Draws, forcing: np.ndarray) -> Draws:
+    if not forcing.any():
+        return draw
+    return draw._replace(forcing=forcing + (draw.forcing if draw.forcing.size else 0))
 
 
 def _one_future(
     member: Member,
     model: Record,
-    draw: tuple[np.ndarray, ...],
+    draw: Draws,
     data: Data,
     plan: FuturePlan,
     rng: np.random.Generator,
 ) -> Local:
-    (logs, *weights), period = draw, model["period"]
     absent = data.absent | (data.blanks & bool(model.get("blanks_absent")))
-    shocks = rng.choice(_past_shocks(member, draw, data, absent), (plan.steps + 1, len(plan.rows)))
-    start = now = logs[plan.rows] + np.log(plan.factors)
-    limits, path = (logs.min(0) - _FURTHEST, logs.max(0) + _FURTHEST), []
+    past = _past_shocks(member, draw, data, absent)
+    # Catastrophes are mostly for the worse, and the fitted growth is that of the times between.
+    past = past if model.get("catastrophes") else past - past.mean(0)
+    shocks = rng.choice(past, (plan.steps + 1, len(plan.rows)))
+    start = draw.logs[plan.rows] + np.log(plan.factors)
+    now = draw._replace(logs=start, forcing=draw.forcing[plan.rows])
+    limits, path = (draw.logs.min(0) - _FURTHEST, draw.logs.max(0) + _FURTHEST), []
+    latest = np.asarray(data.series.ts)[plan.rows] == np.max(data.series.ts)
     for step, shock in enumerate(shocks):
-        later = member._replace(growth=_later(member.growth, period, plan, step))
-        path.append(local_at(later, now, *weights))
+        later = member._replace(growth=_later(member.growth, model["period"], plan, step))
+        shared = latest[:, None] * member.next_shock * member.shock_autocorrelation**step
+        path.append(local_at(later, _pushed(now, shared)))
+        own, hidden = np.split(shock, [start.shape[1]], 1)
         with np.errstate(divide="ignore"):
-            ahead = np.log(path[-1].motion) - member.drift_correction + shock
-        now = np.where(absent[plan.rows], start, np.clip(ahead, *limits))
+            ahead = np.log(path[-1].motion) - member.drift_correction + own
+        now = now._replace(
+            logs=np.where(absent[plan.rows], start, np.clip(ahead, *limits)),
+            forcing=draw.autocorrelation * now.forcing + hidden,
+        )
     return jax.tree.map(lambda *rows: np.stack(rows, 1), *path)
 
 

@@ -104,19 +104,23 @@ def _nodes(growth: Growth) -> np.ndarray:
 
 
 def _advance(
-    growth: Growth, weights: Array, logs: Array, nudges: Float[Array, "stages S T"] | None = None
+    growth: Growth,
+    weights: Array,
+    states: Float[Array, "S+H T"],
+    nudges: Float[Array, "stages S T"] | None = None,
 ) -> tuple[Float[Array, "S T"], Float[Array, "stages S T"]]:
     """Each row's log abundances one sample later, and at every stage on the way.
 
-    `nudges` are added to the stages' slopes. A map has only the first stage.
+    Any states beyond the log abundances are a forcing, which is added to growth. So are `nudges`,
+    each at its own stage. A map has only the first stage.
     """
     nodes, substeps = _nodes(growth), len(growth.drivers) // 2
-    held = growth.held_logs
+    held, (logs, forcing) = growth.held_logs, jnp.split(states, [len(weights)])
 
     def slope_at(state: Array, node: Array | int, nudge: Array | None) -> tuple[Array, Array]:
         state = jnp.where(jnp.isnan(held), state, held)
         slope = growth(weights, state, node) + (0 if nudge is None else nudge)
-        return jnp.where(jnp.isnan(held), slope, 0), state
+        return jnp.where(jnp.isnan(held), slope + (forcing if len(forcing) else 0), 0), state
 
     def stage(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
         (start, total, slope), (node, reach, share, nudge) = carry, inputs
@@ -141,28 +145,28 @@ def _advance(
 
 class Steps(NamedTuple):
     ends: Float[Array, "T S"]
-    by_state: Float[Array, "T S S"]
+    by_state: Float[Array, "T S N"]
 
 
 def _directions(size: int, rows: int) -> Float[Array, "S S T"]:
     return jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, rows))
 
 
-def steps_from(growth: Growth, weights: Float[Array, "S F"], logs: Float[Array, "T S"]) -> Steps:
+def steps_from(growth: Growth, weights: Float[Array, "S F"], states: Float[Array, "T N"]) -> Steps:
     def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: _advance(growth, weights, x)[0], (logs.T,), (direction,))
+        return jax.jvp(lambda x: _advance(growth, weights, x)[0], (states.T,), (direction,))
 
-    ends, columns = jax.vmap(along, out_axes=(None, 0))(_directions(*logs.T.shape))
+    ends, columns = jax.vmap(along, out_axes=(None, 0))(_directions(*states.T.shape))
     return Steps(ends=ends.T, by_state=columns.transpose(2, 1, 0))
 
 
 def slopes_by_weight(
-    growth: Growth, weights: Float[Array, "S F"], logs: Float[Array, "T S"]
+    growth: Growth, weights: Float[Array, "S F"], states: Float[Array, "T N"]
 ) -> Float[Array, "T S S*F"]:
     """A weight acts through its term on each stage's slope. S reverse passes serve all rows."""
-    nodes = _nodes(growth)
-    move = functools.partial(_advance, growth, weights, logs.T)
-    _, pull, states = jax.vjp(move, jnp.zeros((len(nodes), *logs.T.shape)), has_aux=True)
-    (by_slope,) = jax.vmap(pull)(_directions(*logs.T.shape))
-    terms = jax.vmap(growth.terms)(states, jnp.asarray(nodes))
-    return jnp.einsum("isjt,sjft->tijf", by_slope, terms).reshape(*logs.shape, -1)
+    nodes, size, rows = _nodes(growth), len(weights), len(states)
+    move = functools.partial(_advance, growth, weights, states.T)
+    _, pull, stages = jax.vjp(move, jnp.zeros((len(nodes), size, rows)), has_aux=True)
+    (by_slope,) = jax.vmap(pull)(_directions(size, rows))
+    terms = jax.vmap(growth.terms)(stages, jnp.asarray(nodes))
+    return jnp.einsum("isjt,sjft->tijf", by_slope, terms).reshape(rows, size, -1)

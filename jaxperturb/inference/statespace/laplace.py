@@ -10,13 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from . import banded
 from .candidate import (
-    ANCHOR_SD,
     Assessment,
     Candidate,
     CommonError,
     Draws,
     Levels,
-    Point,
+    anchoring,
     applied,
     assess,
     cost_of_levels,
@@ -25,7 +24,8 @@ from .candidate import (
     preceding,
     whitening,
 )
-from .growth import Steps, slopes_by_weight, steps_from
+from .forcing import Point, padded, slopes_by_parameter, transitions
+from .growth import Steps
 
 _BACKTRACK, _MOST_BACKTRACKS = 0.35, 7
 # With more weights than this, their share of the leverages is estimated along random directions.
@@ -33,7 +33,7 @@ _MOST_EXACT, _PROBES = 256, 48
 
 
 class Posterior(NamedTuple):
-    """Weights are in units of their prior sd."""
+    """Weights are in units of their prior sd, and the forcing's persistence counts as the last."""
 
     here: Assessment
     information: Float[Array, "T S"]
@@ -42,10 +42,10 @@ class Posterior(NamedTuple):
     root: Float[Array, "P P"]
     # Random departures of the weights, in their own units, and how the states follow each.
     departures: Float[Array, "P N"]
-    response: Float[Array, "T S N"]
+    response: Float[Array, "T S+H N"]
     # The share of each observation's variance, and of each shock's, that the fit has absorbed.
     observed_leverage: Float[Array, "T S"]
-    shock_leverage: Float[Array, "T S S"]
+    shock_leverage: Float[Array, "T S+H S+H"]
     common_variance: Float[Array, " T"]
 
 
@@ -86,46 +86,44 @@ def posterior_at(
     model: Candidate, levels: Levels, point: Point, normals: Float[Array, "P N"]
 ) -> Posterior:
     """Each column of `normals` becomes a draw of the weights."""
-    logs, weights = point
-    steps, pull_back = jax.vjp(
-        lambda point: steps_from(model.growth, point.weights, point.logs), point
-    )
+    (logs, weights, _, persistence), states = point, point.states
+    size, width = len(weights), states.shape[1]
+    steps, pull_back = jax.vjp(lambda point: transitions(model.growth, point), point)
     errors = model.observations.common_errors(logs, levels.sd, levels.crossover, levels.common_sd)
     sampled = logs + errors[:, None]
     _, score, information = model.observations.fitness(sampled, levels.sd, levels.crossover)
     common = CommonError.at(levels, information)
-    here, prior_sd = (
-        assess(model, levels, point, steps, information),
-        model.prior.sd(levels.log_scale),
-    )
+    here = assess(model, levels, point, steps, information)
+    prior_sd = jnp.append(model.prior.sd(levels.log_scale), jnp.ones_like(persistence))
+    in_own_units = in_prior_units(model, levels, point)
     own, with_next = banded.covariances(here.factored)
 
     # A shock changes by later · du(t+1) − earlier · du(t) − later · by_weight · dw.
     later = whitening(model, levels)
     earlier = later @ steps.by_state
-    by_weight = slopes_by_weight(model.growth, weights, logs) * prior_sd
+    by_weight = slopes_by_parameter(model.growth, point) * prior_sd
 
     # ∂(½ log det H)/∂(propagator) = Q⁻¹ (A Σ(t, t) − Σ(t+1, t)); reverse mode does the rest.
     shock_with_state = earlier @ own - later @ with_next.mT
     force = applied(later.mT, here.shocks)
     (downhill,) = pull_back(Steps(ends=force, by_state=-later.mT @ shock_with_state))
-    anchor = (logs - model.first_guess) / ANCHOR_SD**2
+    anchor = anchoring(model, levels)
     # A count says more the higher it is, so the states' mean lies below their mode.
     steepening = model.observations.counted * information * (1 - information * levels.sd**2)
-    skew = steepening * common.variances(own)[1] / 2
+    skew = steepening * common.variances(own[:, :size, :size])[1] / 2
     skew -= common.variance[:, None] * information * skew.sum(1, keepdims=True)
-    downhill_logs = downhill.logs + score - skew - anchor - preceding(force)
+    downhill_states = downhill.states + padded(score - skew, width) - preceding(force)
+    downhill_states -= anchor * (states - padded(model.first_guess, width))
     by_levels = jax.grad(cost_of_levels, 1)(model, weights)
-    downhill_weights = (downhill.weights - by_levels).ravel() * prior_sd - in_prior_units(
-        model, levels, weights
-    )
+    downhill_weights = jnp.append(downhill.weights - by_levels, downhill.persistence)
+    downhill_weights = downhill_weights * prior_sd - in_own_units
 
     # Eliminate the states: they follow the weights by −H⁻¹ times their coupling.
     predicted = preceding(later.mT @ later) - here.factored.taken
-    seen = information + ANCHOR_SD**-2
-    precision = _information_on_weights(steps, by_weight, predicted, seen, common.overlap)
+    seen, overlap = padded(information, width) + anchor, padded(common.overlap, width)
+    precision = _information_on_weights(steps, by_weight, predicted, seen, overlap)
     root = banded.inverse_root(jnp.eye(len(prior_sd)) + precision)
-    state_step = banded.solve(here.factored, downhill_logs[..., None])[..., 0]
+    state_step = banded.solve(here.factored, downhill_states[..., None])[..., 0]
     strain = applied(later.mT, applied(later, following(state_step)) - applied(earlier, state_step))
     weight_step = root @ (root.T @ (downhill_weights + jnp.tensordot(strain, by_weight, 2)))
 
@@ -135,18 +133,16 @@ def posterior_at(
     response = banded.solve(here.factored, preceding(later.mT @ pushed) - earlier.mT @ pushed)
     response_sd = response[..., 1 + count :]
     shock_sd = later @ following(response_sd) - earlier @ response_sd - pushed[..., 1 + count :]
-    common_variance, variance = common.variances(own + response_sd @ response_sd.mT)
+    covariance = (own + response_sd @ response_sd.mT)[:, :size, :size]
+    common_variance, variance = common.variances(covariance)
     absorbed = (
         shock_with_state @ earlier.mT + (later @ following(own) - earlier @ with_next) @ later.mT
     )
     return Posterior(
         here=here,
         information=information,
-        newton_step=Point(
-            logs=state_step + response[..., 0],
-            weights=(weight_step * prior_sd).reshape(weights.shape),
-        ),
-        mean=in_prior_units(model, levels, weights) + weight_step,
+        newton_step=point.with_values(state_step + response[..., 0], weight_step * prior_sd),
+        mean=in_own_units + weight_step,
         root=root,
         departures=moves[:, 1 : 1 + count] * prior_sd[:, None],
         response=response[..., 1 : 1 + count],
@@ -166,7 +162,7 @@ def line_search(
 
     def attempt(state: tuple[Array, Assessment, Array]) -> tuple[Array, Assessment, Array]:
         length, trial = state[0] * _BACKTRACK, moved(state[0] * _BACKTRACK)
-        steps = steps_from(model.growth, trial.weights, trial.logs)
+        steps = transitions(model.growth, trial)
         return length, assess(model, levels, trial, steps, posterior.information), state[2] + 1
 
     def better(there: Assessment) -> Array:
@@ -185,10 +181,13 @@ def line_search(
 
 
 def draw(point: Point, posterior: Posterior, key: PRNGKeyArray) -> Draws:
-    shape = posterior.departures.shape[1], *point.weights.shape
     own = banded.sample(posterior.here.factored, jr.normal(key, posterior.response.shape))
+    change = jax.vmap(point.with_values, -1)(own + posterior.response, posterior.departures)
+    drawn = jax.tree.map(jnp.add, point, change)
     return Draws(
-        logs=point.logs + jnp.moveaxis(own + posterior.response, -1, 0),
-        weights=jnp.broadcast_to(point.weights, shape),
-        departures=posterior.departures.T.reshape(shape),
+        logs=drawn.logs,
+        weights=jnp.broadcast_to(point.weights, change.weights.shape),
+        departures=change.weights,
+        forcing=drawn.forcing,
+        autocorrelation=drawn.autocorrelation,
     )

@@ -9,13 +9,14 @@ import jax
 import jax.random as jr
 import numpy as np
 import scipy.stats
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import _linalg as la
 from ..._support.arrays import as_float, constant, with_exact_products
 from ...data.series import TimeSeries
 from ...linearization import Linearization, Propagators
-from .candidate import Draws, Point
+from .candidate import Draws
+from .forcing import Point
 from .growth import Growth, Steps, steps_from
 
 
@@ -24,6 +25,9 @@ class Member(NamedTuple):
     # For a flow, half the shocks' variance: the drift of x exceeds that of log x by it (Itô).
     drift_correction: Float[np.ndarray, " S"]
     draws: Draws
+    # What the shocks that replicates share are expected to add to growth next, and how that fades.
+    next_shock: Float[np.ndarray, " S"]
+    shock_autocorrelation: Float[np.ndarray, " S"]
 
 
 class Local(NamedTuple):
@@ -36,21 +40,24 @@ class Local(NamedTuple):
 
 @jax.jit
 @with_exact_products
-def _steps(growth: Growth, logs: Array, weights: Array, departures: Array) -> Steps:
+def _steps(growth: Growth, states: Array, weights: Array, departures: Array) -> Steps:
     """To first order in the departures.
 
     The data pin down a step, not the rate behind it, so the posterior is nearer Gaussian in the
     step: a fast rate may be much faster, but not much slower.
     """
     steps, change = jax.jvp(
-        lambda weights: steps_from(growth, weights, logs), (weights,), (departures,)
+        lambda weights: steps_from(growth, weights, states), (weights,), (departures,)
     )
     return jax.tree.map(operator.add, steps, change)
 
 
-def local_at(member: Member, logs: ArrayLike, weights: ArrayLike, departures: ArrayLike) -> Local:
+def local_at(member: Member, draw: Draws) -> Local:
+    """At a single draw."""
+    logs, both = draw.logs, np.hstack([draw.logs, draw.forcing])
     with jax.enable_x64(True):
-        ends, by_state = map(np.asarray, _steps(member.growth, logs, weights, departures))
+        ends, by_state = map(np.asarray, _steps(member.growth, both, draw.weights, draw.departures))
+    by_state = by_state[..., : logs.shape[1]]
     ends = ends + member.drift_correction * np.asarray(member.growth.spans)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
         states, motion = np.exp(logs), np.exp(ends)
@@ -59,9 +66,9 @@ def local_at(member: Member, logs: ArrayLike, weights: ArrayLike, departures: Ar
 
 def pooled_draws(
     members: Sequence[Member], count: int, key: PRNGKeyArray
-) -> list[tuple[int, tuple[np.ndarray, ...]]]:
+) -> list[tuple[int, Draws]]:
     """Draws in a random order, each with its member's number. They repeat once all are used."""
-    pool = [(i, draw) for i, m in enumerate(members) for draw in zip(*m.draws, strict=True)]
+    pool = [(i, Draws(*draw)) for i, m in enumerate(members) for draw in zip(*m.draws, strict=True)]
     return [pool[i] for i in np.resize(jr.permutation(key, len(pool)), count)]
 
 
@@ -71,9 +78,9 @@ def averaged(members: Sequence[Member], modes: Sequence[Point]) -> Local:
     It is the mean of the middle half, entry by entry, which a stray round cannot spoil.
     """
     each = [
-        local_at(member, logs, weights, 0 * weights)
+        local_at(member, Draws(logs, weights, 0 * weights, *rest))
         for member, points in zip(members, modes, strict=True)
-        for logs, weights in zip(*points, strict=True)
+        for logs, weights, *rest in zip(*points, strict=True)
     ]
     return Local(*(scipy.stats.trim_mean(part, 0.25) for part in zip(*each, strict=True)))
 

@@ -5,6 +5,7 @@ With a hidden species, a life stage or a slow driver, it does.
 """
 
 import numpy as np
+import scipy.linalg
 import scipy.stats
 
 from .forms import Data
@@ -13,7 +14,7 @@ from .regression import residuals
 _LAGS = 3
 # With more species, only each one's own past is tried.
 _MOST_SOURCES = 4
-_SIGNIFICANCE = 0.01
+_SIGNIFICANCE, _LENIENT = 0.01, 0.1
 _FEWEST_POOLED = 30
 
 
@@ -50,19 +51,49 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
     return results
 
 
+def _rises_and_errors(
+    data: Data, logs: np.ndarray, surprises: np.ndarray, sampled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Recent rises, and the next errors in the `sampled` rows, beyond what the state explains."""
+    rows = np.flatnonzero(_joined(data) & np.roll(sampled, -1))
+    if len(rows) < _FEWEST_POOLED:
+        return None
+    rise = (2 * logs[rows] - logs[rows - 1] - logs[rows - 2]) / (logs.std(0) + 1e-9)
+    rise, errors = (residuals([logs[rows]], x)[0] for x in (rise, surprises[rows + 1].clip(-3, 3)))
+    return rise, errors
+
+
 def _momentum(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
     """The share that a recent rise explains of rising further, if it is beyond chance.
 
     A slow driver leaves this faint trace in every species, so one test pools them all.
     """
-    rows = np.flatnonzero(_joined(data) & np.roll(data.present.all(1), -1))
-    if logs.shape[1] > _MOST_SOURCES or len(rows) < _FEWEST_POOLED:
+    pair = _rises_and_errors(data, logs, surprises, data.present.all(1))
+    if logs.shape[1] > _MOST_SOURCES or pair is None:
         return 0.0
-    rise = (2 * logs[rows] - logs[rows - 1] - logs[rows - 2]) / (logs.std(0) + 1e-9)
-    rise, errors = (residuals([logs[rows]], x)[0] for x in (rise, surprises[rows + 1].clip(-3, 3)))
-    weighted = rise @ np.linalg.pinv(errors.T @ errors / len(rows), 1e-6)
+    rise, errors = pair
+    weighted = rise @ np.linalg.pinv(errors.T @ errors / len(errors), 1e-6)
     z = (weighted * errors).sum() / np.sqrt((weighted * rise).sum() + 1e-300)
     return z**2 / errors.size if scipy.stats.norm.sf(z) < _SIGNIFICANCE / 2 else 0.0
+
+
+def hints_at_forcing(data: Data, logs: np.ndarray, surprises: np.ndarray) -> bool:
+    """A lenient test, which chance passes about one time in five.
+
+    A driver may act on all species or on one mixture of them, so both are looked at.
+    """
+    if (pair := _rises_and_errors(data, logs, surprises, data.rows)) is None:
+        return False
+    # The nearest tables with uncorrelated columns; by chance, their product has normal entries.
+    rise, errors = (scipy.linalg.polar(x / (x.std(0) + 1e-300))[0] for x in pair)
+    scores, size = rise.T @ errors * np.sqrt(len(rise)), logs.shape[1]
+    chances = [chance for chance, _ in memory_tests(data, logs, surprises)]
+    return bool(
+        np.trace(scores) / np.sqrt(size) > scipy.stats.norm.isf(_LENIENT)
+        # Wigner's bound on the eigenvalues of a random matrix.
+        or np.linalg.eigvalsh(scores + scores.T)[-1] / 2 > np.sqrt(2 * size) - 0.15
+        or any(chance * len(chances) < _LENIENT for chance in chances)
+    )
 
 
 def memory_share(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:

@@ -13,11 +13,10 @@ from ..archive import Record
 from .candidate import Draws
 from .contenders import Contender
 from .exploring import explore
-from .filtering import run_filter
 from .forms import Data
 from .members import Local, Member, averaged
 from .memory import memory_share
-from .synchrony import design_effect, shocks_as_noise
+from .synchrony import SharedShocks, design_effect, shocks_as_noise
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,8 +46,10 @@ def _described(contender: Contender, weight: float) -> Record:
         "shift": form.shift,
         "shared_shocks": bool(contender.model.shared_shocks),
         "outliers": form.outliers,
+        "catastrophes": form.catastrophes,
         "common_error": form.common_error,
         "censored": contender.model.observations.censored is not None,
+        "hidden_drivers": next(map(float, contender.progress.point.autocorrelation), None),
         "noisier_when_rare": form.taylor,
         "blanks_absent": form.blanks_absent,
         "log_evidence": float(contender.log_evidence),
@@ -59,13 +60,16 @@ def _described(contender: Contender, weight: float) -> Record:
 def _member(contender: Contender, draws: Draws) -> Member:
     """Nothing is held any more, since a pulse may bring in a species that was absent."""
     point, levels, *_ = contender.progress
-    model, levels = shocks_as_noise(contender.model, levels, point.weights)
+    shared = SharedShocks.of(contender.model, point.weights)
+    model, _, levels = shocks_as_noise(contender.model, point, levels)
     # Under Taylor's law, the variance that a typical individual meets.
     scale = np.average(np.exp(2 * levels.taylor * model.rarity), 0, np.exp(model.first_guess))
     return Member(
         growth=jax.tree.map(np.asarray, dataclasses.replace(model.growth, held=None)),
         drift_correction=contender.form.flow * np.diag(levels.process) * scale / 2,
         draws=draws,
+        next_shock=shared.foretold(1)[:, 0],
+        shock_autocorrelation=shared.autocorrelation,
     )
 
 
@@ -81,10 +85,11 @@ def mix(
     if not all(np.isfinite(part).all() for part in local):
         raise SolveError("the best state-space model of this series runs away; try the S-map")
     model, (point, levels, *_) = field[0].model, field[0].progress
-    filtered = run_filter(model, point.weights, levels, point.logs, data.rows)
+    # Hidden drivers would soak up the traces of a hidden species too.
+    logs, surprises = next(c for c in field if c.form.forcing is None).filtered(data)
     relative = np.where(data.counted, 1, np.hypot(1, levels.crossover / local.states.mean(0)))
-    process = shocks_as_noise(model, levels, point.weights)[1].process
-    surprises = np.asarray(filtered.surprises)
+    process = shocks_as_noise(model, point, levels)[2].process * np.mean(1 / levels.calm)
+    process += levels.lasting if levels.forcing.size else 0
     return Mixture(
         models=list(map(_described, field, weights)),
         members=members,
@@ -92,7 +97,7 @@ def mix(
         observation_noise=np.asarray(levels.sd * relative),
         process_covariance=np.asarray(process) / (data.series.interval or 1),
         counted=data.counted,
-        memory=memory_share(data, np.asarray(filtered.logs), surprises),
+        memory=memory_share(data, logs, surprises),
         synchrony=design_effect(data, np.roll(surprises, -1, 0)),
         key_words=np.asarray(key_to_words(key)),
     )

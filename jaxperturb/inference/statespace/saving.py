@@ -24,7 +24,7 @@ from .members import Local, Member
 from .mixture import Mixture
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 1
+VERSION = 2
 
 _RECORD: Types = {
     "settings": (dict,),
@@ -52,6 +52,7 @@ _ARRAYS = {
     "noise/counted": "b S",
     "key": "u two",
 }
+_BY_SPECIES = "drift_correction", "next_shock", "shock_autocorrelation"
 _MEMBER = {
     "growth/flow": "b",
     "growth/power": "f",
@@ -63,10 +64,12 @@ _MEMBER = {
     "growth/partners": "i S K",
     "growth/drivers": "f nodes E T",
     "growth/spans": "f T",
-    "drift_correction": "f S",
+    **dict.fromkeys(_BY_SPECIES, "f S"),
     "draws/logs": "f N T S",
     "draws/weights": "f N S F",
     "draws/departures": "f N S F",
+    "draws/forcing": "f N T H",
+    "draws/autocorrelation": "f N one",
 }
 
 
@@ -81,7 +84,9 @@ def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
         growth = dataclasses.asdict(member.growth)
         del growth["modulating"], growth["held"]
         parts = as_group("growth", growth) | as_group("draws", member.draws._asdict())
-        arrays |= as_group(f"member{number}", parts | {"drift_correction": member.drift_correction})
+        arrays |= as_group(
+            f"member{number}", parts | {name: getattr(member, name) for name in _BY_SPECIES}
+        )
     record = {
         "version": VERSION,
         "settings": settings,
@@ -93,8 +98,17 @@ def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
     return record, arrays | {"key": mixture.key_words}
 
 
-def _member(arrays: Arrays, modulating: int, sizes: dict[str, int]) -> Member:
+def _from_version_1(arrays: Arrays, sizes: dict[str, int]) -> Arrays:
+    """It had no hidden drivers, and its shared shocks did not last."""
+    none = np.zeros((*arrays["draws/logs"].shape[:1], sizes["T"], 0))
+    arrays = arrays | {"draws/forcing": none, "draws/autocorrelation": none.sum(1)}
+    return dict.fromkeys(["next_shock", "shock_autocorrelation"], np.zeros(sizes["S"])) | arrays
+
+
+def _member(arrays: Arrays, modulating: int, sizes: dict[str, int], version: int) -> Member:
+    arrays = _from_version_1(arrays, sizes) if version == 1 else arrays
     check_arrays(arrays, _MEMBER, sizes)
+    require((sizes["H"], sizes["one"]) in [(0, 0), (sizes["S"], 1)], "the hidden drivers")
     degree, partners = sizes["D"], arrays["growth/partners"]
     require((sizes["D+1"], sizes["D+2"]) == (degree + 1, degree + 2), "the curves")
     require(((partners >= 0) & (partners < sizes["S"])).all(), "partners")
@@ -102,7 +116,7 @@ def _member(arrays: Arrays, modulating: int, sizes: dict[str, int]) -> Member:
     require(type(modulating) is int and sizes["F"] == terms and sizes["N"], "the weights")
     return Member(
         growth=Growth(**group_of(arrays, "growth"), modulating=modulating),  # type: ignore
-        drift_correction=arrays["drift_correction"],
+        **{name: arrays[name] for name in _BY_SPECIES},
         draws=Draws(**group_of(arrays, "draws")),  # type: ignore
     )
 
@@ -121,7 +135,7 @@ def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record
     require(0 < len(record["modulating"]) <= len(record["models"]), "the list of models")
     check_arrays(arrays, _ARRAYS, sizes)
     members = [
-        _member(group_of(arrays, f"member{number}"), modulating, dict(sizes))
+        _member(group_of(arrays, f"member{number}"), modulating, dict(sizes), record["version"])
         for number, modulating in enumerate(record["modulating"])
     ]
     return record["settings"], Mixture(

@@ -1,6 +1,7 @@
 """Which members of the family to fit, and how far."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -9,15 +10,20 @@ from ..._support.errors import SolveError
 from ..._support.progress import Tick
 from .contenders import Contender, budget_for, improved, in_parallel
 from .drivers import calendar_period
-from .family import build
+from .family import build, with_forcing
+from .forcing import AUTOCORRELATIONS
 from .forms import Data, Form
+from .memory import hints_at_forcing
 from .screening import variants_worth_trying
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
+# The rounds that a model is spared if it starts from the fit of a like one.
+_HEAD_START = 4
 # What a form must earn, in log evidence, for being one of several that could have been tried.
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
 _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
+_PRICE_OF_A_FORCING, _PRICE_OF_CATASTROPHES = 3.0, 3.0
 # A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
 # In Gompertz's form the two have the same slopes, and so share the price.
 _PRICE_OF_A_MAP = 1.5
@@ -29,6 +35,7 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
         _PRICE_OF_A_PERIOD * (form.period != known_period)
         + _PRICE_OF_A_LEVEL * levels * len(data.counted)
         + _PRICE_OF_OUTLIERS * form.outliers
+        + _PRICE_OF_CATASTROPHES * form.catastrophes
         + _PRICE_OF_TAYLORS_LAW * form.taylor
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
         + _PRICE_OF_A_SHIFT * (form.shift is not None)
@@ -38,6 +45,32 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
 
 def _ranked(contenders: Iterable[Contender]) -> list[Contender]:
     return sorted(contenders, key=lambda contender: -contender.log_evidence)
+
+
+def _with_hidden_drivers(data: Data, field: list[Contender], tick: Tick) -> list[Contender]:
+    """The leading models again, if the errors of their forecasts hint at runs of good times.
+
+    Such runs can pass for a drift, or for a bend in density dependence, so plainer forms get a try.
+    """
+    sound = [contender for contender in field if np.isfinite(contender.log_evidence)]
+    steady = [contender for contender in sound if not contender.form.drifting]
+    linear = [contender for contender in steady if contender.form.density == "linear"]
+    if data.wide or not steady or not hints_at_forcing(data, *steady[0].filtered(data)):
+        return []
+
+    def forced(start: tuple[Contender, float]) -> Contender:
+        plain, form = start[0], start[0].form._replace(forcing=start[1])
+        model, fresh = build(data, form)
+        progress = with_forcing(model, plain.progress)
+        # Terms that were pruned may be needed now.
+        progress = progress._replace(
+            levels=progress.levels._replace(log_scale=fresh.levels.log_scale)
+        )
+        contender = Contender(form, model, progress, plain.price + _PRICE_OF_A_FORCING, _HEAD_START)
+        return improved(contender, budget_for(data).finishing)
+
+    leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
+    return in_parallel(forced, itertools.product(leading, AUTOCORRELATIONS), 2 * data.slopes, tick)
 
 
 def search(
@@ -93,6 +126,7 @@ def search(
     close = close[: budget.finalists]
     finished = in_parallel(lambda c: improved(c, budget.finishing), close, data.slopes, tick)
     field = _ranked(finished + field[len(close) :])
+    field = _ranked(field + _with_hidden_drivers(data, field, tick))
     # Two starts of one model are one model.
     distinct = {c.form._replace(additive_start=False): c for c in reversed(field)}
     return _ranked(distinct.values())

@@ -1,13 +1,16 @@
 """Replicates that have their good and bad times together, and so say less than they seem to."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.stats
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .candidate import Candidate, Levels
+from .forcing import Point
 from .forms import MOST_SLOPES, Data, as_array
 from .regression import residuals
 
@@ -16,6 +19,8 @@ _SIGNIFICANCE = 0.01
 _MOST_SHOCKS = 600
 # The design effect that is worth modelling.
 _LEAST_INFLATION = 1.3
+# For an autocorrelation: the shocks that it takes to measure one, and the most that it may be.
+_FEWEST_SHOCKS, _LONGEST_RUN = 5, 0.95
 
 
 def design_effect(data: Data, errors: np.ndarray) -> float:
@@ -55,16 +60,54 @@ def with_shared_times(data: Data) -> Data:
     return shared if shared.slopes <= MOST_SLOPES else data
 
 
+class SharedShocks(NamedTuple):
+    """Where they are among a model's weights, and which of their times were fitted."""
+
+    columns: slice
+    fitted: np.ndarray
+    values: Float[np.ndarray, "S n"]
+
+    @classmethod
+    def of(cls, model: Candidate, weights: ArrayLike) -> "SharedShocks":
+        count, end = model.shared_shocks, -model.growth.modulating
+        drivers = np.asarray(model.growth.drivers)[0]
+        flags = drivers[len(drivers) - count :]
+        columns, fitted = slice(end - count, end), flags @ np.asarray(model.linked) > 0
+        return cls(columns, fitted, np.asarray(weights)[:, columns][:, fitted])
+
+    @property
+    def autocorrelation(self) -> Float[np.ndarray, " S"]:
+        """Less its bias in a short record (Kendall 1954)."""
+        x = self.values
+        seen = (x[:, 1:] * x[:, :-1]).sum(1) / ((x**2).sum(1) + 1e-300)
+        corrected = seen + (1 + 3 * seen) / max(x.shape[1], 1)
+        return corrected.clip(0, _LONGEST_RUN) * (x.shape[1] >= _FEWEST_SHOCKS)
+
+    def foretold(self, steps: int) -> Float[np.ndarray, "S steps"]:
+        """What is expected of the next ones, since a bad year is often one of several."""
+        latest = self.values[:, -1:].sum(1, keepdims=True)
+        return latest * self.autocorrelation[:, None] ** np.arange(1, steps + 1)
+
+
 def shocks_as_noise(
-    model: Candidate, levels: Levels, weights: ArrayLike
-) -> tuple[Candidate, Levels]:
-    """Shared shocks are fitted as drivers, but are no part of the dynamics or of a forecast."""
+    model: Candidate, point: Point, levels: Levels
+) -> tuple[Candidate, Point, Levels]:
+    """Shared shocks are fitted as drivers, but are no part of the dynamics.
+
+    Those at times that were not fitted take their expected values.
+    """
     if not (count := model.shared_shocks):
-        return model, levels
-    drivers, end = np.array(model.growth.drivers), -model.growth.modulating
-    fitted = drivers[0, -count:] @ np.asarray(model.linked) > 0
-    shocks = np.asarray(weights)[:, end - count : end][:, fitted]
-    drivers[:, -count:] = 0
+        return model, point, levels
+    shocks = SharedShocks.of(model, point.weights)
+    drivers, weights = np.array(model.growth.drivers), np.array(point.weights)
+    drivers[:, -count:] *= ~shocks.fitted[:, None]
+    weights[:, shocks.columns][:, ~shocks.fitted] = shocks.foretold((~shocks.fitted).sum())
     growth = dataclasses.replace(model.growth, drivers=as_array(drivers))
-    process = as_array(levels.process + shocks @ shocks.T / max(fitted.sum(), 1))
-    return dataclasses.replace(model, growth=growth), levels._replace(process=process)
+    covariance = shocks.values @ shocks.values.T / max(shocks.fitted.sum(), 1)
+    # `process` is for calm intervals, and is scaled up for the usual one.
+    process = levels.process + covariance / np.mean(1 / levels.calm)
+    return (
+        dataclasses.replace(model, growth=growth),
+        point._replace(weights=as_array(weights)),
+        levels._replace(process=as_array(process)),
+    )

@@ -38,26 +38,26 @@ def _carried_on(old: Contender, data: Data) -> Contender:
     data, (point, levels, *_) = as_seen_by(old.form, data), old.progress
     model = shown(old.model, data, old.form, data.present)
     fitted = np.asarray(old.model.observations.present).any(1)
-    filtered = run_filter(model, point.weights, levels, point.logs, fitted).logs
-    logs = np.select([fitted[:, None], data.rows[:, None]], [point.logs, filtered], data.logs)
-    progress = old.progress._replace(
-        point=point._replace(logs=as_array(logs)), step_length=as_array(1.0)
+    filtered, rows = run_filter(model, point, levels, fitted), [fitted[:, None], data.rows[:, None]]
+    point = point._replace(
+        logs=as_array(np.select(rows, [point.logs, filtered.logs], data.logs)),
+        forcing=as_array(np.select(rows, [point.forcing, filtered.forcing], 0.0)),
     )
+    progress = old.progress._replace(point=point, step_length=as_array(1.0))
     start = dataclasses.replace(old, model=model, progress=progress, settled=False)
     return improved(start, _UPDATING_ROUNDS)
 
 
 def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
     """The filter sees every row as it comes; the dynamics and the noise levels stay as fitted."""
-    point, levels, *_ = contender.progress
-    fitted, levels = shocks_as_noise(contender.model, levels, point.weights)
+    fitted, point, levels = shocks_as_noise(contender.model, *contender.progress[:2])
     cells = np.asarray(fitted.observations.present)
     model = shown(fitted, whole, contender.form, cells)
     # A species that seemed absent is so only until it turns up.
     arrived = pd.DataFrame(whole.values > 0).groupby(whole.series.labels.replicate_codes()).cummax()
     held = as_array(np.where(arrived.T, np.nan, fitted.growth.held_logs))
     model = dataclasses.replace(model, growth=dataclasses.replace(model.growth, held=held))
-    filtered = run_filter(model, point.weights, levels, point.logs, cells.any(1))
+    filtered = run_filter(model, point, levels, cells.any(1))
     # A measurement's proportional error has a median of 1, and so a mean above it.
     share = filtered.forecasts / np.hypot(filtered.forecasts, levels.crossover)
     bias = np.where(whole.counted, 1, np.exp(np.minimum(levels.sd * share, 1) ** 2 / 2))

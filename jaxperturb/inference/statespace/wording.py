@@ -36,6 +36,8 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         "a level for each replicate": best["replicate_levels"],
         "outliers among the samples": best["outliers"],
         # Older saved fits lack the rest.
+        "rare, large shocks": best.get("catastrophes"),
+        "runs of good and bad times": best.get("hidden_drivers"),
         "a sampling error that all species share": best.get("common_error"),
         "good and bad times that the replicates share": best.get("shared_shocks"),
         "larger shocks to a species when it is rare": best.get("noisier_when_rare"),
@@ -67,6 +69,12 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
         )
         grade = "unreliable" if mixture.memory > _STRONG_MEMORY else "rough"
         doubts.append(Doubt(claims, grade, reason))
+    elif sum(model["weight"] for model in mixture.models if model.get("hidden_drivers")) > 0.5:
+        reason = (
+            "good and bad times come in runs. Their cause is taken to be outside the community, "
+            "but may be a species that was not counted; give it as a column if you can"
+        )
+        doubts.append(Doubt(claims, "rough", reason))
     if mixture.synchrony > _STRONG_SYNCHRONY:
         reason = (
             "the replicates have their good and bad times together, so the intervals may be "
