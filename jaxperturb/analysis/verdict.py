@@ -35,9 +35,11 @@ _STANDARDS = {
         0.15, 0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more", ".0%"
     ),
     "ranking": _Standard(
-        0.1, 0.45, 0.35, "order the species so, to a mean rank correlation of {:.2f} or more"
+        0.1, 0.5, 0.35, "order the species so, to a mean rank correlation of {:.2f} or more"
     ),
 }
+# Where the rates' course is in doubt, the draws overrate what is known of the species' order.
+_RANKING_ALONE = _STANDARDS["ranking"]._replace(reliable=0.8)
 
 
 def _correlations(estimate: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -92,6 +94,8 @@ def judge(measures: Measures, doubts: Sequence[Doubt]) -> Verdict:
                 "ranking": rank_correlations(share, drawn_share),
             }
         claims = {name: _by_agreement(_STANDARDS[name], x) for name, x in agreements.items()}
+        if claims["timing"].grade != "reliable":
+            claims["ranking"] = _by_agreement(_RANKING_ALONE, agreements["ranking"])
     severity = get_args(Grade).index
     for name, claim in claims.items():
         # At equal grades a doubt comes first, since it names a cause.
