@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -23,7 +24,10 @@ _HEAD_START = 4
 # What a form must earn, in log evidence, for being one of several that could have been tried.
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
 _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
-_PRICE_OF_A_FORCING, _PRICE_OF_CATASTROPHES = 3.0, 3.0
+_PRICE_OF_CATASTROPHES = 3.0
+# A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
+# So beyond those of three species, each has a price too.
+_PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 3.0, 0.65
 # A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
 # In Gompertz's form the two have the same slopes, and so share the price.
 _PRICE_OF_A_MAP = 1.5
@@ -58,6 +62,9 @@ def _with_hidden_drivers(data: Data, field: list[Contender], tick: Tick) -> list
     if data.wide or not steady or not hints_at_forcing(data, *steady[0].filtered(data)):
         return []
 
+    further = max(math.comb(len(data.counted) + 1, 2) - 6, 0)
+    price = _PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * further
+
     def forced(start: tuple[Contender, float]) -> Contender:
         plain, form = start[0], start[0].form._replace(forcing=start[1])
         model, fresh = build(data, form)
@@ -66,7 +73,7 @@ def _with_hidden_drivers(data: Data, field: list[Contender], tick: Tick) -> list
         progress = progress._replace(
             levels=progress.levels._replace(log_scale=fresh.levels.log_scale)
         )
-        contender = Contender(form, model, progress, plain.price + _PRICE_OF_A_FORCING, _HEAD_START)
+        contender = Contender(form, model, progress, plain.price + price, _HEAD_START)
         return improved(contender, budget_for(data).finishing)
 
     leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
