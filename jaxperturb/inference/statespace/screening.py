@@ -73,7 +73,8 @@ def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Callable[[
         if (data.logs[data.rows].std(0) > _WIDE_RANGE).any():
             yield lambda form: form._replace(additive_start=True)
         yield lambda form: form._replace(outliers=True)
-    if not data.wide:
+    # Shared shocks already take any size, and leave a catastrophe little but misfit to explain.
+    if not (data.wide or data.shared_times):
         yield lambda form: form._replace(catastrophes=True)
     if _is_noisier_when_rare(data):
         yield lambda form: form._replace(taylor=True)
