@@ -1,7 +1,7 @@
 """How right `outlook` is on surveys that are cut off at random times.
 
 Run with `python -m benchmarks.outlooks`. The fit sees no row after the cut, and the truth is what
-the community went on to do. Seeds below 3000 were used in development.
+the community went on to do. The fit, but not the outlook, was developed on some of these seeds.
 """
 
 import argparse
