@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from .systems import community
+from .systems import autoregression, community
 from .truth import Case, case_of, counted, lognormal, simulated
 
 
@@ -40,9 +40,8 @@ def succession(rng: Generator) -> Case:
 
 def temperature(rng: Generator) -> Case:
     """A recorded driver, with another optimum for each species."""
-    base, best, warmth = community(rng, 3, 0.3, 0.8), rng.uniform(-1, 1, 3), [0.0]
-    for shock in rng.normal(size=160):
-        warmth.append(0.8 * warmth[-1] + 0.6 * shock)
+    base, best = community(rng, 3, 0.3, 0.8), rng.uniform(-1, 1, 3)
+    warmth = autoregression(0.8, 0.6 * rng.normal(size=160))
 
     def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
         now = np.interp(t, np.arange(-30, 131), warmth)[:, None]
@@ -81,9 +80,8 @@ def epidemic(rng: Generator) -> Case:
 def droughts(rng: Generator) -> Case:
     """Counts of a grazer and its food, whose capacity follows rain that nobody recorded."""
     r, attack, death = rng.uniform(0.7, 1.2), rng.uniform(0.6, 1), rng.uniform(0.2, 0.35)
-    persistence, rain = rng.uniform(0.5, 0.9), [0.0]
-    for shock in rng.normal(0, rng.uniform(0.2, 0.4) * np.sqrt(1 - persistence**2), 190):
-        rain.append(persistence * rain[-1] + shock)
+    persistence, sd = rng.uniform(0.5, 0.9), rng.uniform(0.2, 0.4)
+    rain = autoregression(persistence, rng.normal(0, sd * np.sqrt(1 - persistence**2), 190))
 
     def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
         (food, grazer), capacity = x.T, 2 * np.exp(np.interp(t, np.arange(-30, 161), rain))

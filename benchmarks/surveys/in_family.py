@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from .systems import community, food_chain, interactions, predator_prey
+from .systems import autoregression, community, food_chain, interactions, predator_prey
 from .truth import Case, case_of, counted, lognormal, simulated
 
 
@@ -209,9 +209,8 @@ def regime_shift(rng: Generator) -> Case:
 
 def hidden_driver(rng: Generator) -> Case:
     """A slow, unrecorded driver that acts on every species."""
-    base, effect, weather = community(rng, 3, 0.3, 0.8), rng.normal(0, 0.25, 3), [0.0]
-    for shock in rng.normal(size=200):
-        weather.append(0.85 * weather[-1] + 0.5 * shock)
+    base, effect = community(rng, 3, 0.3, 0.8), rng.normal(0, 0.25, 3)
+    weather = autoregression(0.85, 0.5 * rng.normal(size=200))
 
     def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
         return base(t, x) + effect * np.interp(t, np.arange(-40, 161), weather)[:, None]
@@ -222,11 +221,9 @@ def hidden_driver(rng: Generator) -> Case:
 
 def red_noise(rng: Generator) -> Case:
     """Each species has runs of good and bad times."""
-    base, weather = community(rng, 3, 0.3, 0.8), [np.zeros(3)]
+    base = community(rng, 3, 0.3, 0.8)
     persistence, sd = rng.uniform(0.4, 0.8), rng.uniform(0.15, 0.3)
-    for shock in rng.normal(0, sd * np.sqrt(1 - persistence**2), (200, 3)):
-        weather.append(persistence * weather[-1] + shock)
-    table = np.array(weather)
+    table = autoregression(persistence, rng.normal(0, sd * np.sqrt(1 - persistence**2), (200, 3)))
     growth = lambda t, x: base(t, x) + table[np.floor(t + 40 + 1e-9).astype(int)]  # noqa: E731
     run = simulated(rng, growth, np.ones(3), np.arange(150.0), 0.03)
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15))

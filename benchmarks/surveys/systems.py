@@ -56,3 +56,11 @@ def community(
     """Lotka-Volterra, at rest where every abundance is 1."""
     rates = rng.uniform(low, high, (size, 1)) * interactions(rng, size, sd, links)
     return lambda _, x: (x - 1) @ rates.T
+
+
+def autoregression(persistence: float, shocks: np.ndarray) -> np.ndarray:
+    """A driver that starts from zero, with one row more than `shocks`."""
+    rows = [np.zeros_like(shocks[0])]
+    for shock in shocks:
+        rows.append(persistence * rows[-1] + shock)
+    return np.array(rows)
