@@ -78,9 +78,11 @@ def averaged(members: Sequence[Member], modes: Sequence[Point]) -> Local:
     It is the mean of the middle half, entry by entry, which a stray round cannot spoil.
     """
     each = [
-        local_at(member, Draws(logs, weights, 0 * weights, *rest))
+        local_at(member, Draws(logs, weights, 0 * weights, forcing, rho))
         for member, points in zip(members, modes, strict=True)
-        for logs, weights, *rest in zip(*points, strict=True)
+        for logs, weights, forcing, _, rho in zip(
+            *points, np.asarray(points.autocorrelation), strict=True
+        )
     ]
     return Local(*(scipy.stats.trim_mean(part, 0.25) for part in zip(*each, strict=True)))
 

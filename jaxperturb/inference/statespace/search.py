@@ -35,6 +35,7 @@ _PRICE_OF_A_MAP = 1.5
 
 def _price(data: Data, form: Form, known_period: float | None) -> float:
     levels = form.levels * data.series.labels.replicate_codes().max() + form.drifting
+    covariances = max(math.comb(len(data.counted) + 1, 2) - 6, 0)
     return float(
         _PRICE_OF_A_PERIOD * (form.period != known_period)
         + _PRICE_OF_A_LEVEL * levels * len(data.counted)
@@ -44,6 +45,7 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
         + _PRICE_OF_A_SHIFT * (form.shift is not None)
         + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
+        + (_PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * covariances) * (form.forcing is not None)
     )
 
 
@@ -51,7 +53,9 @@ def _ranked(contenders: Iterable[Contender]) -> list[Contender]:
     return sorted(contenders, key=lambda contender: -contender.log_evidence)
 
 
-def _with_hidden_drivers(data: Data, field: list[Contender], tick: Tick) -> list[Contender]:
+def _with_hidden_drivers(
+    data: Data, field: list[Contender], known_period: float | None, tick: Tick
+) -> list[Contender]:
     """The leading models again, if the errors of their forecasts hint at runs of good times.
 
     Such runs can pass for a drift, or for a bend in density dependence, so plainer forms get a try.
@@ -62,9 +66,6 @@ def _with_hidden_drivers(data: Data, field: list[Contender], tick: Tick) -> list
     if data.wide or not steady or not hints_at_forcing(data, *steady[0].filtered(data)):
         return []
 
-    further = max(math.comb(len(data.counted) + 1, 2) - 6, 0)
-    price = _PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * further
-
     def forced(start: tuple[Contender, float]) -> Contender:
         plain, form = start[0], start[0].form._replace(forcing=start[1])
         model, fresh = build(data, form)
@@ -73,7 +74,7 @@ def _with_hidden_drivers(data: Data, field: list[Contender], tick: Tick) -> list
         progress = progress._replace(
             levels=progress.levels._replace(log_scale=fresh.levels.log_scale)
         )
-        contender = Contender(form, model, progress, plain.price + price, _HEAD_START)
+        contender = Contender(form, model, progress, _price(data, form, known_period), _HEAD_START)
         return improved(contender, budget_for(data).finishing)
 
     leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
@@ -133,7 +134,7 @@ def search(
     close = close[: budget.finalists]
     finished = in_parallel(lambda c: improved(c, budget.finishing), close, data.slopes, tick)
     field = _ranked(finished + field[len(close) :])
-    field = _ranked(field + _with_hidden_drivers(data, field, tick))
+    field = _ranked(field + _with_hidden_drivers(data, field, known_period, tick))
     # Two starts of one model are one model.
     distinct = {c.form._replace(additive_start=False): c for c in reversed(field)}
     return _ranked(distinct.values())
