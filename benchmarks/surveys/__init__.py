@@ -23,13 +23,15 @@ COMPLETE = (
         in_family,
         "cycle chaos counts short patchy generations unlinked weather seasonal undated_season "
         "gompertz plots trend treated many outliers rare bloom frequent shared_years "
-        "detection_limit catchability regime_shift hidden_driver red_noise",
+        "detection_limit catchability regime_shift hidden_driver red_noise intransitive "
+        "succession die_offs",
     )
-    | _kinds(beyond_family, "parasitoid interference beetles immigration catastrophes densities")
     | _kinds(
-        held_out,
-        "mutualists intransitive succession temperature scramble epidemic droughts die_offs",
+        beyond_family,
+        "parasitoid interference beetles immigration catastrophes densities mutualists "
+        "temperature scramble epidemic droughts",
     )
+    | _kinds(held_out, "fishery patches chemostat recruitment annuals cold_winters")
 )
 KINDS = COMPLETE | _kinds(incomplete, "hidden_species delayed white_noise shuffled")
 

@@ -227,3 +227,29 @@ def red_noise(rng: Generator) -> Case:
     growth = lambda t, x: base(t, x) + table[np.floor(t + 40 + 1e-9).astype(int)]  # noqa: E731
     run = simulated(rng, growth, np.ones(3), np.arange(150.0), 0.03)
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
+def intransitive(rng: Generator) -> Case:
+    """Three competitors, each of which beats the next (May and Leonard 1975)."""
+    strong, weak, pace = rng.uniform(1.2, 1.5), rng.uniform(0.1, 0.35), rng.uniform(0.7, 1.3, 3)
+
+    def growth(_: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return pace * (1 - x - strong * np.roll(x, 1, 1) - weak * np.roll(x, -1, 1))
+
+    run = simulated(rng, growth, np.full(3, 0.4), np.arange(120.0), rng.uniform(0.08, 0.15))
+    return case_of([run], lognormal(rng, run.states))
+
+
+def succession(rng: Generator) -> Case:
+    """One cleared plot, as it fills."""
+    growth, start = community(rng, 4, 0.1, 0.4), rng.uniform(0.01, 0.1, 4)
+    run = simulated(rng, growth, start, np.arange(60.0), rng.uniform(0.05, 0.12), warm_up=0)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
+def die_offs(rng: Generator) -> Case:
+    """Annual generations, in which disease now and then strikes one species."""
+    kicks = -rng.uniform(1, 2.5, (80, 3)) * (rng.uniform(size=(80, 3)) < 0.03)
+    growth, noise = community(rng, 3, 0.5, 1.4, sd=0.25), rng.uniform(0.1, 0.2)
+    run = simulated(rng, growth, np.ones(3), np.arange(80.0), noise, flow=False, kicks=kicks)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
