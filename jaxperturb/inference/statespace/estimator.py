@@ -30,8 +30,9 @@ class StateSpace(Settings, Estimator):
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.
         density: How growth depends on abundance: `"linear"` (Lotka-Volterra, or Ricker), `"log"`
-            (Gompertz), `"saturating"` (links like Holling's type II), `"curved"`, or `"auto"` for
-            all. The last two take up to 7 species.
+            (Gompertz), `"saturating"` (links like Holling's type II), `"curved"`, `"log_curved"`
+            (curves about Gompertz's line), or `"auto"` for all. The last three take up to 7
+            species, and `"auto"` tries the last only as a map.
         observations: `"counts"` are negative binomial, and `"continuous"` values have additive and
             proportional noise. `"auto"` takes a column of small whole numbers for counts.
         period: The length of the seasonal cycle, in the series' time units. By default it is a

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .drivers import Term
-from .forms import SEASONAL, Data, Form, as_array
+from .forms import CURVED, SEASONAL, Data, Form, as_array
 from .growth import Growth
 from .shrinkage import CONCENTRATION, GROUP_SIZE, LADDER, Prior
 
@@ -50,7 +50,7 @@ def prior_of(
     data: Data, form: Form, growth: Growth, modulating: list[Term], additive: list[Term]
 ) -> Prior:
     """The groups follow the order of `Growth.terms`."""
-    decay, curved = _ROUGHNESS ** np.arange(data.degree), form.density in ("saturating", "curved")
+    decay, curved = _ROUGHNESS ** np.arange(data.degree), form.density in CURVED
     plain = form.density != "saturating"
     groups: list[tuple[str, np.ndarray]] = []
     for allowed, pace in zip(data.allowed, data.changes(data.logs), strict=True):

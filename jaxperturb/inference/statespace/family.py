@@ -15,7 +15,7 @@ from .learning import Progress
 from .observation import Observations
 
 # The Box-Cox power of abundance that growth depends on. Near zero it gives the logarithm.
-POWERS = {"linear": 1.0, "log": 1e-4, "saturating": 1.0, "curved": 1.0}
+POWERS = {"linear": 1.0, "log": 1e-4, "saturating": 1.0, "curved": 1.0, "log_curved": 1e-4}
 _LIGHT_TAILS, _HEAVY_TAILS = 200.0, 3.0
 _FEW_VALUES = 12
 

@@ -20,6 +20,8 @@ MANY_SPECIES = 12
 # Runge-Kutta steps in an interval. The propagators come from the same steps as the fit.
 _SUBSTEPS = 2
 _FEWEST_BLANKS, _NEXT_TO_NOTHING = 3, 0.01
+# Kinds of density dependence: those that are straight lines, and those that have curves too.
+STRAIGHT, CURVED = ("linear", "log"), ("saturating", "curved", "log_curved")
 SEASONAL = ("season", "overtone", "season on crowding")
 
 
@@ -49,6 +51,10 @@ class Form(NamedTuple):
     blanks_absent: bool = False
     # Only where the search starts: from additive observation noise, or from proportional.
     additive_start: bool = False
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.density in ("log", "log_curved")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,7 +141,7 @@ def as_seen_by(form: Form, data: Data) -> Data:
     absent = data.absent | data.blanks if form.blanks_absent else data.absent
     if not absent.any():
         return data
-    trace = data.trace if form.density == "log" else _NEXT_TO_NOTHING
+    trace = data.trace if form.logarithmic else _NEXT_TO_NOTHING
     return dataclasses.replace(data, absent=absent, trace=trace)
 
 

@@ -108,9 +108,9 @@ def search(
         return in_parallel(trial, forms, data.slopes, tick)
 
     def of_every_kind(form: Form) -> list[Form]:
-        return [
-            form._replace(flow=flow, density=density) for flow in flows for density in densities
-        ]
+        forms = [form._replace(flow=flow, density=kind) for flow in flows for kind in densities]
+        # Curves about a logarithm suit life stages and generations. In a flow they add only doubt.
+        return [f for f in forms if not (f.flow and f.density == "log_curved")] or forms
 
     field = _ranked(tried(of_every_kind(Form(flows[0], densities[0], known_period))))
     first = field[0]

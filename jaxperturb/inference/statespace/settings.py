@@ -8,11 +8,9 @@ from ..._support.links import Links, as_links
 from ..._support.progress import Tick
 from ...data.series import TimeSeries
 from .contenders import Contender, weights_of
-from .forms import Data
+from .forms import CURVED, STRAIGHT, Data
 from .preparing import prepare
 from .search import search
-
-_DENSITIES = ("linear", "log", "saturating", "curved")
 
 
 class Settings(eqx.Module):
@@ -25,7 +23,7 @@ class Settings(eqx.Module):
 
     def __check_init__(self) -> None:
         checks.one_of(self.dynamics, "dynamics", ["auto", "flow", "map"])
-        checks.one_of(self.density, "density", ["auto", *_DENSITIES])
+        checks.one_of(self.density, "density", ["auto", *STRAIGHT, *CURVED])
         checks.one_of(self.observations, "observations", ["auto", "counts", "continuous"])
         if self.period is not None:
             checks.in_range(self.period, "period", strict=True)
@@ -40,7 +38,7 @@ def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender]
     series = data.series
     if settings.dynamics == "map" and not series.even:
         raise ValueError("a map needs evenly spaced samples, and these are uneven; use a flow")
-    if settings.density in _DENSITIES[2:] and not data.degree:
+    if settings.density in CURVED and not data.degree:
         raise ValueError(f"there are too many species for {settings.density} density dependence")
     if settings.period is not None and settings.period <= 2 * (series.interval or 0):
         raise ValueError(
@@ -48,7 +46,7 @@ def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender]
             "give it in the series' own time units"
         )
     flows = {"flow": [True], "map": [False], "auto": [True, False] if series.even else [True]}
-    densities = _DENSITIES if data.degree else _DENSITIES[:2]
+    densities = STRAIGHT + CURVED if data.degree else STRAIGHT
     densities = densities if settings.density == "auto" else [settings.density]
     field = search(data, flows[settings.dynamics], densities, settings.period, tick)
     return field, weights_of(field)

@@ -13,6 +13,7 @@ _DENSITY = {
     "log": "linear in log abundance (Gompertz)",
     "saturating": "saturating in other species' abundance",
     "curved": "curved in abundance",
+    "log_curved": "curved in log abundance",
 }
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
