@@ -117,14 +117,14 @@ def in_prior_units(model: Candidate, levels: Levels, point: Point) -> Float[Arra
     return jnp.append(weights, point.persistence - model.persistence)
 
 
-def cost_of_levels(model: Candidate, weights: Float[Array, "S F"]) -> Float[Array, ""]:
-    """What a prior on mean levels, rather than on growth's constants, adds to the cost.
+def cost_of_a_level(model: Candidate, weights: Float[Array, "S F"]) -> Float[Array, ""]:
+    """What a prior on a mean level, rather than on growth's constant, adds to the cost.
 
     A constant is a level times the rate of return a, so each level brings the Jacobian 1/|a|.
     Without it, a fitted mean soaks up slow swings and the return looks too fast.
     """
     rates = weights[:, 1] / model.growth.density[1]
-    return model.mean_levels * jnp.log(rates**2 + _SLOWEST_RETURN**2).sum() / 2
+    return jnp.log(rates**2 + _SLOWEST_RETURN**2).sum() / 2
 
 
 class CommonError(NamedTuple):
@@ -177,7 +177,7 @@ def assess(
     cost = (
         fitness.cost.sum() + (squares + factored.log_determinant) / 2 - jnp.log(normalising).sum()
     )
-    cost += cost_of_levels(model, point.weights)
+    cost += model.mean_levels * cost_of_a_level(model, point.weights)
     cost += (~model.linked).sum() * jnp.log(jnp.diag(levels.lasting)).sum() / 2
     cost += (errors**2).sum() / jnp.maximum(levels.common_sd**2, 1e-30) / 2
     cost += jnp.log1p(levels.common_sd**2 * information.sum(1)).sum() / 2

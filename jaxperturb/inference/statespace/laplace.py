@@ -18,7 +18,7 @@ from .candidate import (
     anchoring,
     applied,
     assess,
-    cost_of_levels,
+    cost_of_a_level,
     following,
     in_prior_units,
     preceding,
@@ -114,7 +114,7 @@ def posterior_at(
     skew -= common.variance[:, None] * information * skew.sum(1, keepdims=True)
     downhill_states = downhill.states + padded(score - skew, width) - preceding(force)
     downhill_states -= anchor * (states - padded(model.first_guess, width))
-    by_levels = jax.grad(cost_of_levels, 1)(model, weights)
+    by_levels = model.mean_levels * jax.grad(cost_of_a_level, 1)(model, weights)
     downhill_weights = jnp.append(downhill.weights - by_levels, downhill.persistence)
     downhill_weights = downhill_weights * prior_sd - in_own_units
 

@@ -12,7 +12,7 @@ import jax.random as jr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..._support.arrays import with_exact_products
-from .candidate import Candidate, Draws, Levels, cost_of_levels
+from .candidate import Candidate, Draws, Levels, cost_of_a_level
 from .catastrophes import reweighted
 from .forcing import Point
 from .laplace import draw, line_search, posterior_at
@@ -82,8 +82,8 @@ def fit_round(
     taylor, taylor_gain = new_taylor(model, levels, *shocks)
     calm, tail_gain = reweighted(levels.calm, *shocks, model.catastrophes & model.linked)
     log_evidence = -there.cost + jnp.log(jnp.diag(posterior.root)).sum()
-    # That term has no constant by which models with different numbers of levels could be compared.
-    log_evidence += cost_of_levels(model, point.weights)
+    # A level's cost is known only up to a constant, so every model is charged for just one.
+    log_evidence += (model.mean_levels - 1) * cost_of_a_level(model, point.weights)
     log_evidence += scales.log_gain + regulation_gain + taylor_gain + tail_gain
     log_evidence += model.observations.mass_in_tails(posterior.observed_leverage)
     noisy, velocity = new_noise(
