@@ -37,14 +37,16 @@ class Budget(NamedTuple):
     trial: int
     finishing: int
     finalists: int
+    # The rounds whose draws are kept, among all models; and how many are walked for each of them.
     exploring: int
+    stride: int
 
 
 def budget_for(data: Data) -> Budget:
     """With many species a round is dear, and the order of the models settles sooner."""
     if data.wide:
-        return Budget(shared=8, trial=14, finishing=6, finalists=3, exploring=33)
-    return Budget(shared=0, trial=14, finishing=30, finalists=6, exploring=67)
+        return Budget(shared=8, trial=14, finishing=6, finalists=3, exploring=33, stride=1)
+    return Budget(shared=0, trial=14, finishing=30, finalists=6, exploring=67, stride=2)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,8 @@ from .forcing import Point
 from .forms import Data
 from .learning import fit_round
 
-_WARM_UP_ROUNDS = 6
+# The strides in which the walk forgets that it started from the mode.
+_WARM_UP = 6
 # A fall in log evidence, for each cell, that means the states no longer follow the walk.
 _LOST = 0.25
 
@@ -32,11 +33,14 @@ def explore(
     data: Data, field: Sequence[Contender], weights: np.ndarray, key: PRNGKeyArray, tick: Tick
 ) -> list[Chain]:
     """A chain for each contender, with a length in proportion to its weight."""
+    budget = budget_for(data)
 
     def run(index: int) -> Chain:
         model, progress, kept = field[index].model, field[index].progress, []
-        rounds = _WARM_UP_ROUNDS + max(1, round(budget_for(data).exploring * weights[index]))
-        for round_key in jr.split(jr.fold_in(key, index), rounds):
+        # A slow return and a lasting forcing trade off along a ridge, which takes longer to walk.
+        stride = budget.stride * (1 if field[index].form.forcing is None else 2)
+        strides = _WARM_UP + max(1, round(budget.exploring * weights[index]))
+        for round_key in jr.split(jr.fold_in(key, index), strides * stride):
             progress, draws = fit_round(model, progress, np.array(2), np.array(True), round_key)
             if progress.log_evidence > field[index].attained - _LOST * data.present.size - 30:
                 kept.append((progress.point, draws))
@@ -44,7 +48,7 @@ def explore(
                 progress = field[index].progress
         if not kept:
             raise SolveError("the fitted model's posterior could not be explored; try the S-map")
-        kept = kept[min(_WARM_UP_ROUNDS, len(kept) - 1) :]
+        kept = kept[min(_WARM_UP * stride, len(kept) - 1) :: stride]
         modes, draws = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
         draws = jax.tree.map(np.concatenate, draws)
         held = np.asarray(model.growth.held_logs).T
