@@ -14,7 +14,7 @@ from .regression import residuals
 _LAGS = 3
 # With more species, only each one's own past is tried.
 _MOST_SOURCES = 4
-_SIGNIFICANCE, _LENIENT = 0.01, 0.1
+_SIGNIFICANCE, _SUSPICIOUS, _LENIENT = 0.01, 0.05, 0.1
 _FEWEST_POOLED = 30
 
 
@@ -49,6 +49,16 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
                 chance = float(scipy.stats.f.sf(ratio, gained, free_after))
                 results.append((chance, 1 - after / free_after / (before / free_before)))
     return results
+
+
+def _least_chance(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
+    """Of all the tests together, by Bonferroni's bound."""
+    tests = memory_tests(data, logs, surprises)
+    return min((chance * len(tests) for chance, _ in tests), default=1.0)
+
+
+def hints_at_memory(data: Data, logs: np.ndarray, surprises: np.ndarray) -> bool:
+    return _least_chance(data, logs, surprises) < _SUSPICIOUS
 
 
 def _rises_and_errors(
@@ -87,12 +97,11 @@ def hints_at_forcing(data: Data, logs: np.ndarray, surprises: np.ndarray) -> boo
     # The nearest tables with uncorrelated columns; by chance, their product has normal entries.
     rise, errors = (scipy.linalg.polar(x / (x.std(0) + 1e-300))[0] for x in pair)
     scores, size = rise.T @ errors * np.sqrt(len(rise)), logs.shape[1]
-    chances = [chance for chance, _ in memory_tests(data, logs, surprises)]
     return bool(
         np.trace(scores) / np.sqrt(size) > scipy.stats.norm.isf(_LENIENT)
         # Wigner's bound on the eigenvalues of a random matrix.
         or np.linalg.eigvalsh(scores + scores.T)[-1] / 2 > np.sqrt(2 * size) - 0.15
-        or any(chance * len(chances) < _LENIENT for chance in chances)
+        or _least_chance(data, logs, surprises) < _LENIENT
     )
 
 

@@ -15,7 +15,7 @@ from .contenders import Contender
 from .exploring import explore
 from .forms import Data
 from .members import Local, Member, averaged
-from .memory import memory_share
+from .memory import hints_at_memory, memory_share
 from .synchrony import SharedShocks, design_effect, shocks_as_noise
 
 
@@ -30,6 +30,8 @@ class Mixture:
     process_covariance: np.ndarray
     counted: np.ndarray
     memory: float
+    # Whether there are signs of memory, even if too faint to put a figure on.
+    memory_suspected: bool
     # The design effect of shocks that the replicates share, and that were not fitted.
     synchrony: float
     key_words: np.ndarray
@@ -85,8 +87,10 @@ def mix(
     if not all(np.isfinite(part).all() for part in local):
         raise SolveError("the best state-space model of this series runs away; try the S-map")
     model, (point, levels, *_) = field[0].model, field[0].progress
-    # Hidden drivers would soak up the traces of a hidden species too.
-    logs, surprises = next(c for c in field if c.form.forcing is None).filtered(data)
+    # Hidden drivers would soak up the traces of a hidden species too, and so may catastrophes.
+    unforced = [c for c in field if c.form.forcing is None]
+    logs, surprises = unforced[0].filtered(data)
+    calm = next(c for c in unforced if not c.form.catastrophes)
     relative = np.where(data.counted, 1, np.hypot(1, levels.crossover / local.states.mean(0)))
     process = shocks_as_noise(model, point, levels)[2].process * np.mean(1 / levels.calm)
     process += levels.lasting if levels.forcing.size else 0
@@ -98,6 +102,7 @@ def mix(
         process_covariance=np.asarray(process) / (data.series.interval or 1),
         counted=data.counted,
         memory=memory_share(data, logs, surprises),
+        memory_suspected=hints_at_memory(data, *calm.filtered(data)),
         synchrony=design_effect(data, np.roll(surprises, -1, 0)),
         key_words=np.asarray(key_to_words(key)),
     )

@@ -30,6 +30,7 @@ _RECORD: Types = {
     "settings": (dict,),
     **dict.fromkeys(["models", "modulating"], (list,)),
     **dict.fromkeys(["memory", "synchrony"], (float,)),
+    "memory_suspected": (bool,),
 }
 _SETTINGS: Types = {
     **dict.fromkeys(["dynamics", "density", "observations"], (str,)),
@@ -93,6 +94,7 @@ def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
         "models": mixture.models,
         "modulating": [member.growth.modulating for member in mixture.members],
         "memory": mixture.memory,
+        "memory_suspected": mixture.memory_suspected,
         "synchrony": mixture.synchrony,
     }
     return record, arrays | {"key": mixture.key_words}
@@ -127,7 +129,7 @@ def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record
     if record["version"] > VERSION:
         raise NewerFormat(record["version"])
     sizes = sizes_of(series) | {"two": 2}
-    record = {"synchrony": 1.0} | record
+    record = {"synchrony": 1.0, "memory_suspected": False} | record
     check_record(record, _RECORD)
     check_record(record["settings"], _SETTINGS)
     for model in record["models"]:
@@ -146,6 +148,7 @@ def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record
         process_covariance=arrays["noise/process"],
         counted=arrays["noise/counted"],
         memory=record["memory"],
+        memory_suspected=record["memory_suspected"],
         synchrony=record["synchrony"],
         key_words=np.asarray(arrays["key"]),
     )

@@ -17,6 +17,8 @@ _DENSITY = {
 }
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
+# The weight on hidden drivers at which an uncounted species is a real risk.
+_LIKELY_FORCING = 0.25
 # The design effect at which a 90% interval covers only 82% of the time.
 _STRONG_SYNCHRONY = 1.5
 
@@ -63,6 +65,7 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
 
 def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
     doubts, claims = [], ("timing", "level", "ranking")
+    forced = sum(model["weight"] for model in mixture.models if model.get("hidden_drivers"))
     if mixture.memory:
         reason = (
             f"earlier samples explain {mixture.memory:.0%} of the forecast error, so a species, "
@@ -70,10 +73,17 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
         )
         grade = "unreliable" if mixture.memory > _STRONG_MEMORY else "rough"
         doubts.append(Doubt(claims, grade, reason))
-    elif sum(model["weight"] for model in mixture.models if model.get("hidden_drivers")) > 0.5:
+    elif forced > _LIKELY_FORCING:
         reason = (
-            "good and bad times come in runs. Their cause is taken to be outside the community, "
-            "but may be a species that was not counted; give it as a column if you can"
+            f"good and bad times {'come' if forced > 0.5 else 'may come'} in runs. Their cause is "
+            "taken to be outside the community, but may be a species that was not counted; give "
+            "it as a column if you can"
+        )
+        doubts.append(Doubt(claims, "rough", reason))
+    elif mixture.memory_suspected:
+        reason = (
+            "earlier samples seem to explain some of the forecast error, so a species, life stage "
+            "or driver may be missing"
         )
         doubts.append(Doubt(claims, "rough", reason))
     if mixture.synchrony > _STRONG_SYNCHRONY:
