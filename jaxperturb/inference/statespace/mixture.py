@@ -91,6 +91,7 @@ def mix(
     unforced = [c for c in field if c.form.forcing is None]
     logs, surprises = unforced[0].filtered(data)
     calm = next(c for c in unforced if not c.form.catastrophes)
+    unmasked = (logs, surprises) if calm is unforced[0] else calm.filtered(data)
     relative = np.where(data.counted, 1, np.hypot(1, levels.crossover / local.states.mean(0)))
     process = shocks_as_noise(model, point, levels)[2].process * np.mean(1 / levels.calm)
     process += levels.lasting if levels.forcing.size else 0
@@ -102,7 +103,7 @@ def mix(
         process_covariance=np.asarray(process) / (data.series.interval or 1),
         counted=data.counted,
         memory=memory_share(data, logs, surprises),
-        memory_suspected=hints_at_memory(data, *calm.filtered(data)),
+        memory_suspected=hints_at_memory(data, *unmasked),
         synchrony=design_effect(data, np.roll(surprises, -1, 0)),
         key_words=np.asarray(key_to_words(key)),
     )
