@@ -36,7 +36,7 @@ def interference(rng: Generator) -> Case:
     return case_of([run], lognormal(rng, run.states, 0.05, 0.12))
 
 
-def beetles(rng: Generator) -> Case:
+def beetles(rng: Generator, rows: int = 80) -> Case:
     """Larvae, pupae and adults, which eat their young (Costantino et al. 1997)."""
     eggs, deaths, eaten = rng.uniform(5, 10), rng.uniform(0.3, 0.9), rng.uniform(0.2, 1)
 
@@ -46,7 +46,8 @@ def beetles(rng: Generator) -> Case:
         grown = pupae * np.exp(-eaten * adults) + (1 - deaths) * adults
         return np.log(np.stack([young, 0.8 * larvae, grown], 1) / x)
 
-    run = simulated(rng, growth, np.ones(3), np.arange(80.0), rng.uniform(0.1, 0.2), flow=False)
+    ts = np.arange(float(rows))
+    run = simulated(rng, growth, np.ones(3), ts, rng.uniform(0.1, 0.2), flow=False)
     return case_of([run], lognormal(rng, run.states, 0.05, 0.12))
 
 

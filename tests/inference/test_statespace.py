@@ -224,6 +224,16 @@ def test_floods_do_not_bend_the_dynamics(weather, monkeypatch):
     assert weather[1].models.query("catastrophes")["weight"].sum() < 0.5
 
 
+def test_life_stages_are_curved_in_log_abundance():
+    """Pupae are a fixed share of larvae, which is a straight line only in logarithms."""
+    case, errors = surveys.beyond_family.beetles(np.random.default_rng(0), 150), {}
+    for density in "curved", "log_curved":
+        fit = jp.StateSpace(dynamics="map", density=density).fit(case.series, key=KEY)
+        errors[density] = np.abs(fit.linearization.steps - case.runs[0].steps).mean()
+    assert errors["log_curved"] < errors["curved"]
+    assert "curved in log abundance" in fit.describe().remarks[0]
+
+
 def test_a_common_error_and_a_sudden_shift_are_found():
     rng, logs = np.random.default_rng(0), np.zeros((150, 3))
     for t in range(149):
@@ -256,6 +266,16 @@ def test_shocks_that_replicates_share_are_not_dynamics():
     assert fit.models["shared_shocks"].all()
     assert_allclose(np.median(slopes[series.linked], 0), 0.6 * np.eye(2), atol=0.15)
     assert_allclose(fit.process_noise, np.hypot(0.4, 0.1), rtol=0.4)
+
+    def forecast(shock):
+        lasting = {"next_shock": np.full(2, shock), "shock_autocorrelation": np.full(2, 0.5)}
+        members = [member._replace(**lasting) for member in fit.mixture.members]
+        pushed = dataclasses.replace(fit, mixture=dataclasses.replace(fit.mixture, members=members))
+        return np.log(pushed.forecast_ensemble(2, 50, key=KEY).states).reshape(50, 10, 3, 2)
+
+    # A bad year that is expected to last adds f at once, and then (0.6 + 0.5) f.
+    gain = (forecast(-0.2) - forecast(0.0)).mean((0, 1, 3))
+    assert_allclose(gain, [0, -0.2, -0.22], atol=0.03)
 
 
 def test_cover_classes_get_no_more_evidence_than_is_possible(weather):
@@ -315,6 +335,7 @@ def test_a_saved_fit_gives_the_same_draws(red_noise, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = jp.load_fit(tmp_path / "fit")
     assert loaded.estimator == fit.estimator and loaded.models.equals(fit.models)
+    assert loaded.mixture.memory_suspected and loaded.describe() == fit.describe()
     for one, other in zip(
         *(jax.tree.leaves(f.ensemble(5, key=KEY)) for f in (fit, loaded)), strict=True
     ):

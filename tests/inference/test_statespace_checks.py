@@ -15,7 +15,7 @@ import jaxperturb as jp
 from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.forms import Form
-from jaxperturb.inference.statespace.memory import hints_at_forcing, memory_share
+from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_memory, memory_share
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import variants_worth_trying
 from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
@@ -26,6 +26,11 @@ def data_of(values, replicates=1):
     rows = len(values) // replicates
     ts, plots = np.tile(np.arange(rows), replicates), np.repeat(np.arange(replicates), rows)
     return prepare(jp.TimeSeries(ts, values, replicate=plots), "auto", None, None)
+
+
+def doubts(**found):
+    nothing = {"memory": 0, "memory_suspected": False, "models": [], "synchrony": 1}
+    return doubts_about(SimpleNamespace(**nothing | found))
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0, 0.5, 1]))
@@ -49,8 +54,21 @@ def test_the_design_effect_is_kishs(correlation):
     errors = np.concatenate(errors + rng.normal(0, np.sqrt(1 - correlation), (6, 400, 2)))
     effect = design_effect(data_of(np.exp(errors), 6), errors)
     assert effect == pytest.approx(1 + 5 * correlation, rel=0.1)
-    doubts = doubts_about(SimpleNamespace(memory=0, models=[], synchrony=effect))
-    assert [doubt.grade for doubt in doubts] == ["rough"] * (correlation > 0)
+    assert [doubt.grade for doubt in doubts(synchrony=effect)] == ["rough"] * (correlation > 0)
+
+
+@pytest.mark.parametrize(
+    ("found", "grade", "words"),
+    [
+        ({"memory": 0.2, "memory_suspected": True}, "unreliable", "explain 20%"),
+        ({"memory_suspected": True}, "rough", "may be missing"),
+        ({"models": [{"hidden_drivers": 0.6, "weight": 0.3}]}, "rough", "may come in runs"),
+        ({"models": [{"hidden_drivers": 0.6, "weight": 0.9}]}, "rough", "times come in runs"),
+    ],
+)
+def test_a_missing_cause_is_one_doubt_as_strong_as_its_signs(found, grade, words):
+    (doubt,) = doubts(**found)
+    assert doubt.grade == grade and words in doubt.reason
 
 
 def test_shared_shocks_are_fitted_only_where_they_are_affordable():
@@ -78,6 +96,8 @@ def test_no_shift_is_tried_where_a_covariate_explains_it():
     [
         (memory_share, 0, 0, 0.04),
         (memory_share, 0.3, 0.5, 1),
+        (hints_at_memory, 0, 0, 0.1),
+        (hints_at_memory, 0.3, 0.5, 1),
         (hints_at_forcing, 0, 0.1, 0.35),
         (hints_at_forcing, 0.3, 0.9, 1),
     ],
