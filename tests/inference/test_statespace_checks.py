@@ -12,12 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxperturb as jp
+from benchmarks import surveys
 from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.forms import Form
 from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_memory, memory_share
 from jaxperturb.inference.statespace.preparing import prepare
-from jaxperturb.inference.statespace.screening import variants_worth_trying
+from jaxperturb.inference.statespace.screening import looks_like_life_stages, variants_worth_trying
 from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
 from jaxperturb.inference.statespace.wording import doubts_about
 
@@ -26,6 +27,10 @@ def data_of(values, replicates=1):
     rows = len(values) // replicates
     ts, plots = np.tile(np.arange(rows), replicates), np.repeat(np.arange(replicates), rows)
     return prepare(jp.TimeSeries(ts, values, replicate=plots), "auto", None, None)
+
+
+def model(**form):
+    return {"density": "linear", "log_evidence": 0.0, "weight": 1.0} | form
 
 
 def doubts(**found):
@@ -62,8 +67,9 @@ def test_the_design_effect_is_kishs(correlation):
     [
         ({"memory": 0.2, "memory_suspected": True}, "unreliable", "explain 20%"),
         ({"memory_suspected": True}, "rough", "may be missing"),
-        ({"models": [{"hidden_drivers": 0.6, "weight": 0.3}]}, "rough", "may come in runs"),
-        ({"models": [{"hidden_drivers": 0.6, "weight": 0.9}]}, "rough", "times come in runs"),
+        ({"models": [model(hidden_drivers=0.6, weight=0.3)]}, "rough", "may come in runs"),
+        ({"models": [model(hidden_drivers=0.6, weight=0.9)]}, "rough", "times come in runs"),
+        ({"models": [model(), model(density="stages", weight=0)]}, "rough", "life stages"),
     ],
 )
 def test_a_missing_cause_is_one_doubt_as_strong_as_its_signs(found, grade, words):
@@ -78,6 +84,13 @@ def test_shared_shocks_are_fitted_only_where_they_are_affordable():
         return data_of(np.exp(np.concatenate(logs)), 4).shared_times
 
     assert shared_times(20) == tuple(range(19)) and shared_times(400) == ()
+
+
+@pytest.mark.parametrize("kind", ["beetles", "recruitment", "counts", "parasitoid", "weather"])
+def test_life_stages_are_told_from_predators_and_shared_weather(kind):
+    tables = [np.asarray(surveys.draw(kind, seed).series.values) for seed in range(5)]
+    share = np.mean([looks_like_life_stages(data_of(table)) for table in tables])
+    assert share >= 0.8 if kind in ("beetles", "recruitment") else share <= 0.2
 
 
 def test_no_shift_is_tried_where_a_covariate_explains_it():

@@ -31,8 +31,8 @@ class StateSpace(Settings, Estimator):
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.
         density: How growth depends on abundance: `"linear"` (Lotka-Volterra, or Ricker), `"log"`
             (Gompertz), `"saturating"` (links like Holling's type II), `"curved"`, `"log_curved"`
-            (curves about Gompertz's line), or `"auto"` for all. The last three take up to 7
-            species, and `"auto"` tries the last only as a map.
+            (curves about Gompertz's line), `"stages"` (a map that adds recruits from other columns
+            to the survivors), or `"auto"` for all that suit. The last four take up to 7 species.
         observations: `"counts"` are negative binomial, and `"continuous"` values have additive and
             proportional noise. `"auto"` takes a column of small whole numbers for counts.
         period: The length of the seasonal cycle, in the series' time units. By default it is a

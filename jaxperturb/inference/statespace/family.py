@@ -15,7 +15,14 @@ from .learning import Progress
 from .observation import Observations
 
 # The Box-Cox power of abundance that growth depends on. Near zero it gives the logarithm.
-POWERS = {"linear": 1.0, "log": 1e-4, "saturating": 1.0, "curved": 1.0, "log_curved": 1e-4}
+POWERS = {
+    "linear": 1.0,
+    "log": 1e-4,
+    "saturating": 1.0,
+    "curved": 1.0,
+    "log_curved": 1e-4,
+    "stages": 1.0,
+}
 _LIGHT_TAILS, _HEAVY_TAILS = 200.0, 3.0
 _FEW_VALUES = 12
 
@@ -76,6 +83,7 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
         shapes[:, 1] -= rest[:, 0]
     arrays = {
         "flow": form.flow,
+        "additive": form.density == "stages",
         "power": power,
         "log_typical": log_typical.T,
         "limits": [v.min(0) - 10, v.max(0) + 1.5],

@@ -21,7 +21,7 @@ MANY_SPECIES = 12
 _SUBSTEPS = 2
 _FEWEST_BLANKS, _NEXT_TO_NOTHING = 3, 0.01
 # Kinds of density dependence: those that are straight lines, and those that have curves too.
-STRAIGHT, CURVED = ("linear", "log"), ("saturating", "curved", "log_curved")
+STRAIGHT, CURVED = ("linear", "log"), ("saturating", "curved", "log_curved", "stages")
 SEASONAL = ("season", "overtone", "season on crowding")
 
 

@@ -14,6 +14,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._support.types import ArrayLike
 
+# The share of its typical abundance near which an additive map stops taking a species lower.
+_FLOOR = 0.01
+
 
 class Growth(eqx.Module):
     """g_i = Σ_f weights[i, f] · term[i, f]. With v_j = log(x_j / typical_j), the terms are:
@@ -26,10 +29,12 @@ class Growth(eqx.Module):
     - the first `modulating` drivers times i's own density.
 
     All are scaled to about unit spread over the data. A flow has d log x/dt = g, and a map has
-    log x(t+1) = log x(t) + g.
+    log x(t+1) = log x(t) + g. An `additive` map has x(t+1) = x(t) + typical · g, since recruits
+    from another life stage do not come in proportion to those already there.
     """
 
     flow: Bool[Array, ""]
+    additive: Bool[Array, ""]
     power: Float[Array, ""]
     log_typical: Float[Array, "S T"]
     # v is held within these, so that a wild trial step cannot overflow.
@@ -138,7 +143,12 @@ def _advance(
 
     def iterate() -> tuple[Array, Array]:
         slope, state = slope_at(logs, 0, None if nudges is None else nudges[0])
-        return logs + slope, jnp.broadcast_to(state, (len(nodes), *state.shape))
+        # Clipped for the other maps' sake: an overflow here would spoil their derivatives.
+        total = jnp.exp(jnp.clip(logs - growth.log_typical, -50, 50)) + slope
+        # A smooth floor, which never reaches zero.
+        summed = growth.log_typical + np.log(_FLOOR) + jnp.arcsinh(total / (2 * _FLOOR))
+        ends = jnp.where(growth.additive & jnp.isnan(held), summed, logs + slope)
+        return ends, jnp.broadcast_to(state, (len(nodes), *state.shape))
 
     return jax.lax.cond(growth.flow, integrate, iterate)
 

@@ -24,7 +24,7 @@ from .members import Local, Member
 from .mixture import Mixture
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 2
+VERSION = 3
 
 _RECORD: Types = {
     "settings": (dict,),
@@ -56,6 +56,7 @@ _ARRAYS = {
 _BY_SPECIES = "drift_correction", "next_shock", "shock_autocorrelation"
 _MEMBER = {
     "growth/flow": "b",
+    "growth/additive": "b",
     "growth/power": "f",
     "growth/log_typical": "f S T",
     "growth/limits": "f two S",
@@ -109,6 +110,7 @@ def _from_version_1(arrays: Arrays, sizes: dict[str, int]) -> Arrays:
 
 def _member(arrays: Arrays, modulating: int, sizes: dict[str, int], version: int) -> Member:
     arrays = _from_version_1(arrays, sizes) if version == 1 else arrays
+    arrays = arrays | {"growth/additive": np.array(False)} if version < 3 else arrays
     check_arrays(arrays, _MEMBER, sizes)
     require((sizes["H"], sizes["one"]) in [(0, 0), (sizes["S"], 1)], "the hidden drivers")
     degree, partners = sizes["D"], arrays["growth/partners"]

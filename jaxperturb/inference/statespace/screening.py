@@ -17,6 +17,9 @@ _LEAST_LIKENESS = 0.15
 _WIDE_RANGE = 0.7
 # The gain in log likelihood, beyond one for each species, below which no shift is tried.
 _LEAST_SHIFT = 4.0
+# Slopes of log abundance on the last sample's: of a young stage on itself, and of the next stage
+# on the young and on itself. A predator also gains from its prey, but its own slope is near 1.
+_FLEETING, _LEAST_FEEDING, _PARTLY_RENEWED = 0.3, 0.2, 0.75
 
 
 def _witnesses(data: Data) -> int:
@@ -65,6 +68,19 @@ def _suspected_shift(data: Data) -> float | None:
         gains -= len(rows) / 2 * np.log1p(-explained.clip(max=0.999))
     clear = gains.max() > _LEAST_SHIFT + len(data.counted)
     return float(times[gains.argmax()]) if clear else None
+
+
+def looks_like_life_stages(data: Data) -> bool:
+    """Whether a column that hardly carries over feeds another, as the young feed the adults."""
+    rows, size = np.flatnonzero(data.linked), len(data.counted)
+    now, following = (residuals([data.covariates[rows]], data.logs[rows + k])[0] for k in (0, 1))
+    inverse = np.linalg.pinv(now.T @ now)
+    slopes = following.T @ now @ inverse
+    variances = ((following - now @ slopes.T) ** 2).sum(0) / max(len(rows) - size - 1, 1)
+    clear = slopes > np.maximum(_LEAST_FEEDING, 3 * np.sqrt(np.outer(variances, np.diag(inverse))))
+    own = np.diag(slopes)
+    feeds = clear & (own < _FLEETING) & (own[:, None] < _PARTLY_RENEWED)
+    return bool((feeds & ~np.eye(size, dtype=bool)).any())
 
 
 def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Callable[[Form], Form]]:

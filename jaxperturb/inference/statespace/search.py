@@ -31,6 +31,10 @@ _PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 3.0, 0.65
 # A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
 # In Gompertz's form the two have the same slopes, and so share the price.
 _PRICE_OF_A_MAP = 1.5
+# Stages are tried only where the samples look like them, and are then the likeliest form.
+_CREDIT_FOR_STAGES = 2.5
+# These suit generations. In a flow, curves about a logarithm add only doubt.
+_FOR_MAPS = "log_curved", "stages"
 
 
 def _price(data: Data, form: Form, known_period: float | None) -> float:
@@ -45,6 +49,7 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
         + _PRICE_OF_A_SHIFT * (form.shift is not None)
         + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
+        - _CREDIT_FOR_STAGES * (form.density == "stages")
         + (_PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * covariances) * (form.forcing is not None)
     )
 
@@ -109,8 +114,7 @@ def search(
 
     def of_every_kind(form: Form) -> list[Form]:
         forms = [form._replace(flow=flow, density=kind) for flow in flows for kind in densities]
-        # Curves about a logarithm suit life stages and generations. In a flow they add only doubt.
-        return [f for f in forms if not (f.flow and f.density == "log_curved")] or forms
+        return [f for f in forms if not (f.flow and f.density in _FOR_MAPS)] or forms
 
     field = _ranked(tried(of_every_kind(Form(flows[0], densities[0], known_period))))
     first = field[0]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...data.formats import listed
 from ...data.series import TimeSeries
+from ..archive import Record
 from ..base import Doubt
 from .censoring import detection_limits
 from .mixture import Mixture
@@ -14,11 +15,14 @@ _DENSITY = {
     "saturating": "saturating in other species' abundance",
     "curved": "curved in abundance",
     "log_curved": "curved in log abundance",
+    "stages": "a sum of survivors and recruits, as in life stages",
 }
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
 # The weight on hidden drivers at which an uncounted species is a real risk.
 _LIKELY_FORCING = 0.25
+# The lag in log evidence that rules out life stages, and the weight that settles on them.
+_NOT_STAGES, _SURELY_STAGES = 8.0, 0.9
 # The design effect at which a 90% interval covers only 82% of the time.
 _STRONG_SYNCHRONY = 1.5
 
@@ -63,6 +67,12 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     return tuple(lines)
 
 
+def _stages_are_open(models: list[Record]) -> bool:
+    staged = [model for model in models if model["density"] == "stages"]
+    close = any(m["log_evidence"] > models[0]["log_evidence"] - _NOT_STAGES for m in staged)
+    return close and sum(model["weight"] for model in staged) < _SURELY_STAGES
+
+
 def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
     doubts, claims = [], ("timing", "level", "ranking")
     forced = sum(model["weight"] for model in mixture.models if model.get("hidden_drivers"))
@@ -86,6 +96,12 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
             "or driver may be missing"
         )
         doubts.append(Doubt(claims, "rough", reason))
+    if _stages_are_open(mixture.models):
+        reason = (
+            "the columns may be life stages of one species, which would change the timing; if they "
+            "are, fit StateSpace(density='stages')"
+        )
+        doubts.append(Doubt(("timing",), "rough", reason))
     if mixture.synchrony > _STRONG_SYNCHRONY:
         reason = (
             "the replicates have their good and bad times together, so the intervals may be "
