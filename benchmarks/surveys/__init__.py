@@ -29,9 +29,9 @@ COMPLETE = (
     | _kinds(
         beyond_family,
         "parasitoid interference beetles immigration catastrophes densities mutualists "
-        "temperature scramble epidemic droughts",
+        "temperature scramble epidemic droughts recruitment annuals",
     )
-    | _kinds(held_out, "fishery patches chemostat recruitment annuals cold_winters")
+    | _kinds(held_out, "fishery patches chemostat cold_winters")
 )
 KINDS = COMPLETE | _kinds(incomplete, "hidden_species delayed white_noise shuffled")
 

@@ -138,3 +138,30 @@ def droughts(rng: Generator) -> Case:
 
     run = simulated(rng, growth, np.ones(2), np.arange(150.0), rng.uniform(0.05, 0.1))
     return counted(rng, run, rng.uniform(60, 200, 2), rng.uniform(60, 200))
+
+
+def recruitment(rng: Generator) -> Case:
+    """Young and adult fish; the young vary far more (Ricker 1954)."""
+    eggs, survival, maturing = rng.uniform(3, 10), rng.uniform(0.3, 0.7), rng.uniform(0.3, 0.6)
+
+    def growth(_: np.ndarray, x: np.ndarray) -> np.ndarray:
+        young, adults = x.T
+        born, grown = eggs * adults * np.exp(-adults), survival * adults + maturing * young
+        return np.log(np.stack([born, grown], 1) / x)
+
+    noise = rng.uniform([0.3, 0.05], [0.6, 0.15])
+    run = simulated(rng, growth, np.ones(2), np.arange(60.0), noise, flow=False)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
+def annuals(rng: Generator) -> Case:
+    """Three annual plants, whose seeds may wait in the soil (Levine and HilleRisLambers 2009)."""
+    seeds, dormant = rng.uniform(3, 8, 3), rng.uniform(0.1, 0.5, 3)
+    rivalry = np.maximum(rng.uniform(0.1, 0.5, (3, 3)), np.eye(3))
+
+    def growth(_: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.log(dormant + (1 - dormant) * seeds / (1 + (seeds - 1) * (x @ rivalry.T)))
+
+    noise, shared = rng.uniform(0.25, 0.5), rng.uniform(0.2, 0.6)
+    run = simulated(rng, growth, np.ones(3), np.arange(80.0), noise, flow=False, shared=shared)
+    return counted(rng, run, rng.uniform(50, 300, 3), rng.uniform(50, 200))
