@@ -36,6 +36,12 @@ def grades(result):
     return [claim.grade for claim in result.verdict.claims().values()]
 
 
+def timing_correlation(fit, case):
+    steps = fit.linearization.rescale(np.std(case.series.values, 0, ddof=1)).steps
+    product = np.asarray(steps[2:] @ steps[1:-1] @ steps[:-2])
+    return np.corrcoef(np.log((product**2).sum((1, 2))), case.median[:-3])[0, 1]
+
+
 @given(st.integers(0, 10_000))
 def test_banded_algebra_matches_dense(seed):
     rng, rows, size = np.random.default_rng(seed), 5, 2
@@ -224,14 +230,16 @@ def test_floods_do_not_bend_the_dynamics(weather, monkeypatch):
     assert weather[1].models.query("catastrophes")["weight"].sum() < 0.5
 
 
-def test_life_stages_are_curved_in_log_abundance():
-    """Pupae are a fixed share of larvae, which is a straight line only in logarithms."""
-    case, errors = surveys.beyond_family.beetles(np.random.default_rng(0), 150), {}
-    for density in "curved", "log_curved":
+def test_life_stages_need_more_than_per_capita_curves():
+    """Pupae are a fixed share of larvae, and add to the adults that survive."""
+    case, errors, timing = surveys.beyond_family.beetles(np.random.default_rng(0), 150), {}, {}
+    for density in "curved", "log_curved", "stages":
         fit = jp.StateSpace(dynamics="map", density=density).fit(case.series, key=KEY)
         errors[density] = np.abs(fit.linearization.steps - case.runs[0].steps).mean()
-    assert errors["log_curved"] < errors["curved"]
-    assert "curved in log abundance" in fit.describe().remarks[0]
+        timing[density] = timing_correlation(fit, case)
+    assert errors["stages"] < errors["curved"]
+    assert min(timing["stages"], timing["log_curved"]) > timing["curved"]
+    assert "survivors and recruits" in fit.describe().remarks[0]
 
 
 def test_a_common_error_and_a_sudden_shift_are_found():
@@ -324,10 +332,7 @@ def test_only_a_long_run_of_zeros_is_an_absence_and_densities_are_not_counts():
 
 def test_many_species_are_fitted_with_screened_links():
     case = surveys.many(np.random.default_rng(0), 24, 120)
-    lin = jp.StateSpace(dynamics="map").fit(case.series, key=KEY).linearization
-    product = lin.rescale(np.std(case.series.values, 0, ddof=1)).steps
-    product = np.asarray(product[2:] @ product[1:-1] @ product[:-2])
-    assert np.corrcoef(np.log((product**2).sum((1, 2))), case.median[:-3])[0, 1] > 0.8
+    assert timing_correlation(jp.StateSpace(dynamics="map").fit(case.series, key=KEY), case) > 0.8
 
 
 def test_a_saved_fit_gives_the_same_draws(red_noise, tmp_path):
@@ -377,6 +382,23 @@ def test_a_fit_of_record_2_still_opens():
     logs, drawn = np.log(fit.series.values[:, 0]), np.log(fit.ensemble(6, key=KEY).motion[..., 0])
     assert np.corrcoef(np.diff(logs), (drawn.mean(0) - logs)[:-1])[0, 1] > 0.8
     assert np.isfinite(jp.outlook(fit, 2, draws=6, key=KEY).abundance).all()
+
+
+def test_a_fit_of_record_3_still_opens():
+    """Two stages, projected by a matrix beside steady arrivals. Each model kept three draws."""
+    fit = jp.load_fit(Path(__file__).parent / "statespace_record_3/statespace.npz")
+    assert fit.estimator == jp.StateSpace(density="stages")
+
+    def departure(additive):
+        """Of the draws' slopes, which are worked out anew, from those that were stored."""
+        members = [
+            m._replace(growth=dataclasses.replace(m.growth, additive=m.growth.additive & additive))
+            for m in fit.mixture.members
+        ]
+        read = dataclasses.replace(fit, mixture=dataclasses.replace(fit.mixture, members=members))
+        return np.std(read.ensemble(6, key=KEY).steps.mean(0) - fit.linearization.steps, 0).mean()
+
+    assert departure(additive=True) < departure(additive=False)
 
 
 def test_forbidden_links_stay_absent(weather):
@@ -478,6 +500,7 @@ def test_rankings_agree_by_spearmans_correlation(seed):
         ({"effort": "traps"}, "covariates"),
         ({"observations": "counts"}, "whole numbers"),
         ({"density": "ricker"}, "'log'"),
+        ({"density": "stages", "dynamics": "flow"}, "as a map"),
     ],
 )
 def test_mistakes_are_named(weather, options, message):

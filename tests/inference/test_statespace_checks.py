@@ -110,7 +110,7 @@ def test_no_shift_is_tried_where_a_covariate_explains_it():
         (memory_share, 0, 0, 0.04),
         (memory_share, 0.3, 0.5, 1),
         (hints_at_memory, 0, 0, 0.1),
-        (hints_at_memory, 0.3, 0.5, 1),
+        (hints_at_memory, 0.5, 0.5, 1),
         (hints_at_forcing, 0, 0.1, 0.35),
         (hints_at_forcing, 0.3, 0.9, 1),
     ],
