@@ -1,6 +1,7 @@
 """How right `analyze` is on simulated surveys, and whether its verdict knows.
 
-Run with `python -m benchmarks.trust`. Seeds below 7000 were used in development.
+Run with `python -m benchmarks.trust`. Seeds below 7000 were used in development, and the
+model of life stages was added after `beetles` and `recruitment` had failed on the default ones.
 """
 
 import argparse
