@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .drivers import Term
-from .forms import CURVED, SEASONAL, Data, Form, as_array
+from .forms import SEASONAL, Data, Form, as_array
 from .growth import Growth
 from .shrinkage import CONCENTRATION, GROUP_SIZE, LADDER, Prior
 
@@ -50,8 +50,8 @@ def prior_of(
     data: Data, form: Form, growth: Growth, modulating: list[Term], additive: list[Term]
 ) -> Prior:
     """The groups follow the order of `Growth.terms`."""
-    decay, curved = _ROUGHNESS ** np.arange(data.degree), form.density in CURVED
-    plain = form.density != "saturating"
+    decay, curved = _ROUGHNESS ** np.arange(data.degree), form.dependence.curved
+    plain = not form.dependence.saturating
     groups: list[tuple[str, np.ndarray]] = []
     for allowed, pace in zip(data.allowed, data.changes(data.logs), strict=True):
         own = [("constant", np.ones(1))]

@@ -14,15 +14,6 @@ from .growth import Growth, saturating_powers
 from .learning import Progress
 from .observation import Observations
 
-# The Box-Cox power of abundance that growth depends on. Near zero it gives the logarithm.
-POWERS = {
-    "linear": 1.0,
-    "log": 1e-4,
-    "saturating": 1.0,
-    "curved": 1.0,
-    "log_curved": 1e-4,
-    "stages": 1.0,
-}
 _LIGHT_TAILS, _HEAVY_TAILS = 200.0, 3.0
 _FEW_VALUES = 12
 
@@ -68,13 +59,13 @@ def _held(data: Data) -> np.ndarray:
 
 
 def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]) -> Growth:
-    log_typical, power = _log_typical(data, form), POWERS[form.density]
+    log_typical, power = _log_typical(data, form), form.dependence.power
     v = _dithered((data.logs - log_typical)[data.rows])
     raw, one = np.expm1(power * v) / power, np.ones_like(v)
     powers = saturating_powers(np.exp(v), data.degree)
     drivers = [values for term in modulating + additive for values in term.values]
     curves, shapes = _orthonormal([one, raw, *powers], 2), _orthonormal([one, *powers], 1)
-    if form.density == "saturating":
+    if form.dependence.saturating:
         # The first gain is x / (x + typical), and the first loss 1 / (x + typical): Holling's
         # type II. The later ones correct for another half-saturation.
         curves = np.insert(shapes, 1, 0, axis=1)
@@ -83,7 +74,7 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
         shapes[:, 1] -= rest[:, 0]
     arrays = {
         "flow": form.flow,
-        "additive": form.density == "stages",
+        "additive": form.dependence.recruits,
         "power": power,
         "log_typical": log_typical.T,
         "limits": [v.min(0) - 10, v.max(0) + 1.5],

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from ...data.series import TimeSeries, filled
+from .densities import DENSITIES, Density
 from .drivers import Term, driver_terms, shock_terms
 
 # A round holds about ten arrays of this many floats.
@@ -20,8 +21,6 @@ MANY_SPECIES = 12
 # Runge-Kutta steps in an interval. The propagators come from the same steps as the fit.
 _SUBSTEPS = 2
 _FEWEST_BLANKS, _NEXT_TO_NOTHING = 3, 0.01
-# Kinds of density dependence: those that are straight lines, and those that have curves too.
-STRAIGHT, CURVED = ("linear", "log"), ("saturating", "curved", "log_curved", "stages")
 SEASONAL = ("season", "overtone", "season on crowding")
 
 
@@ -53,8 +52,8 @@ class Form(NamedTuple):
     additive_start: bool = False
 
     @property
-    def logarithmic(self) -> bool:
-        return self.density in ("log", "log_curved")
+    def dependence(self) -> Density:
+        return DENSITIES[self.density]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -141,7 +140,7 @@ def as_seen_by(form: Form, data: Data) -> Data:
     absent = data.absent | data.blanks if form.blanks_absent else data.absent
     if not absent.any():
         return data
-    trace = data.trace if form.logarithmic else _NEXT_TO_NOTHING
+    trace = data.trace if form.dependence.logarithmic else _NEXT_TO_NOTHING
     return dataclasses.replace(data, absent=absent, trace=trace)
 
 

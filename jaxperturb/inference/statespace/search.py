@@ -33,8 +33,6 @@ _PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 3.0, 0.65
 _PRICE_OF_A_MAP = 1.5
 # Stages are tried only where the samples look like them, and are then the likeliest form.
 _CREDIT_FOR_STAGES = 2.5
-# These suit generations. In a flow, curves about a logarithm add only doubt.
-_FOR_MAPS = "log_curved", "stages"
 
 
 def _price(data: Data, form: Form, known_period: float | None) -> float:
@@ -49,7 +47,7 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
         + _PRICE_OF_A_SHIFT * (form.shift is not None)
         + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
-        - _CREDIT_FOR_STAGES * (form.density == "stages")
+        - _CREDIT_FOR_STAGES * form.dependence.recruits
         + (_PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * covariances) * (form.forcing is not None)
     )
 
@@ -114,7 +112,7 @@ def search(
 
     def of_every_kind(form: Form) -> list[Form]:
         forms = [form._replace(flow=flow, density=kind) for flow in flows for kind in densities]
-        return [f for f in forms if not (f.flow and f.density in _FOR_MAPS)] or forms
+        return [f for f in forms if not (f.flow and f.dependence.for_maps)] or forms
 
     field = _ranked(tried(of_every_kind(Form(flows[0], densities[0], known_period))))
     first = field[0]

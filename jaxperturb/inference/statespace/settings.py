@@ -8,7 +8,8 @@ from ..._support.links import Links, as_links
 from ..._support.progress import Tick
 from ...data.series import TimeSeries
 from .contenders import Contender, weights_of
-from .forms import CURVED, STRAIGHT, Data
+from .densities import DENSITIES
+from .forms import Data
 from .preparing import prepare
 from .screening import looks_like_life_stages
 from .search import search
@@ -24,7 +25,7 @@ class Settings(eqx.Module):
 
     def __check_init__(self) -> None:
         checks.one_of(self.dynamics, "dynamics", ["auto", "flow", "map"])
-        checks.one_of(self.density, "density", ["auto", *STRAIGHT, *CURVED])
+        checks.one_of(self.density, "density", ["auto", *DENSITIES])
         checks.one_of(self.observations, "observations", ["auto", "counts", "continuous"])
         if (self.density, self.dynamics) == ("stages", "flow"):
             raise ValueError("life stages are fitted as a map, so leave out dynamics='flow'")
@@ -36,10 +37,11 @@ def data_for(settings: Settings, series: TimeSeries, until: float = np.inf) -> D
     return prepare(series, settings.observations, settings.effort, settings.links, until)
 
 
-def _densities(data: Data) -> list[str]:
+def _densities(data: Data, maps: bool) -> list[str]:
     """Near an equilibrium, stages fit most communities about as well, but with other slopes."""
-    kinds = STRAIGHT + CURVED if data.degree else STRAIGHT
-    return [kind for kind in kinds if kind != "stages" or looks_like_life_stages(data)]
+    kinds = {name: kind for name, kind in DENSITIES.items() if data.degree or not kind.curved}
+    kinds = {name: kind for name, kind in kinds.items() if maps or not kind.for_maps}
+    return [name for name in kinds if not kinds[name].recruits or looks_like_life_stages(data)]
 
 
 def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender], np.ndarray]:
@@ -49,7 +51,8 @@ def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender]
         raise ValueError("a map needs evenly spaced samples, and these are uneven; use a flow")
     if settings.density == "stages" and not series.even:
         raise ValueError("life stages need evenly spaced samples, and these are uneven")
-    if settings.density in CURVED and not data.degree:
+    given = DENSITIES.get(settings.density)
+    if given and given.curved and not data.degree:
         raise ValueError(f"there are too many species for {settings.density} density dependence")
     if settings.period is not None and settings.period <= 2 * (series.interval or 0):
         raise ValueError(
@@ -57,6 +60,7 @@ def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender]
             "give it in the series' own time units"
         )
     flows = {"flow": [True], "map": [False], "auto": [True, False] if series.even else [True]}
-    densities = _densities(data) if settings.density == "auto" else [settings.density]
-    field = search(data, flows[settings.dynamics], densities, settings.period, tick)
+    flows = flows[settings.dynamics]
+    densities = [settings.density] if given else _densities(data, maps=not all(flows))
+    field = search(data, flows, densities, settings.period, tick)
     return field, weights_of(field)

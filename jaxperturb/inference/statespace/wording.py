@@ -7,16 +7,9 @@ from ...data.series import TimeSeries
 from ..archive import Record
 from ..base import Doubt
 from .censoring import detection_limits
+from .densities import DENSITIES
 from .mixture import Mixture
 
-_DENSITY = {
-    "linear": "linear in abundance",
-    "log": "linear in log abundance (Gompertz)",
-    "saturating": "saturating in other species' abundance",
-    "curved": "curved in abundance",
-    "log_curved": "curved in log abundance",
-    "stages": "a sum of survivors and recruits, as in life stages",
-}
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
 # The weight on hidden drivers at which an uncounted species is a real risk.
@@ -54,7 +47,7 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     lines = [
         f"{len(mixture.models)} state-space models were weighed. The best, with "
         f"{best['weight']:.0%} of the weight, has {kind} and growth that is "
-        f"{_DENSITY[best['density']]}{f'; it allows for {allowed}' if allowed else ''}."
+        f"{DENSITIES[best['density']].wording}{f'; it allows for {allowed}' if allowed else ''}."
     ]
     if len(counted):
         lines.append(f"{listed(counted)} are taken as counts, with negative binomial noise.")
