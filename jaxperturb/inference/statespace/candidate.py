@@ -45,6 +45,9 @@ class Candidate(eqx.Module):
     # How many of the last drivers stand for shocks that the replicates share.
     shared_shocks: int = eqx.field(static=True)
 
+    def trusting(self, soundness: Float[Array, "T S"]) -> "Candidate":
+        return eqx.tree_at(lambda model: model.observations.soundness, self, soundness)
+
 
 class Draws(NamedTuple):
     """Stacked along a first axis. The drawn weights are `weights + departures`."""
@@ -72,6 +75,8 @@ class Levels(NamedTuple):
     common_sd: Float[Array, ""]
     # The weight on the precision of each interval's shocks; 1 unless there are catastrophes.
     calm: Float[Array, " T"]
+    # The chance that each sample is no stray.
+    soundness: Float[Array, "T S"]
     # The covariance of the shocks to the forcing.
     forcing: Float[Array, "H H"]
 

@@ -90,6 +90,14 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
     return Growth(**{name: as_array(x) for name, x in arrays.items()}, modulating=count)
 
 
+def _as_stray(data: Data, form: Form) -> np.ndarray:
+    """A slip in a count may land anywhere up to the highest, evenly in the logarithm."""
+    counts = np.abs(np.nan_to_num(data.values))
+    anywhere = np.log1p(1 / (counts + 1)) / np.log(counts.max(0) + 2)
+    slips, zeros = form.outliers & data.counted, form.false_zeros & (data.values == 0)
+    return data.present * (slips * anywhere + zeros) / np.maximum(1.0 * slips + zeros.any(0), 1)
+
+
 def _observations(data: Data, form: Form) -> Observations:
     middle = np.maximum(np.nanmean(data.values, 0) / 300, data.least)
     crossovers = np.vstack([data.least, np.geomspace(middle, 10 * np.nanmax(data.values, 0), 15)])
@@ -107,6 +115,8 @@ def _observations(data: Data, form: Form) -> Observations:
         counted=as_array(data.counted),
         tails=as_array(_HEAVY_TAILS if form.outliers else _LIGHT_TAILS),
         crossovers=as_array(crossovers),
+        as_stray=as_array(_as_stray(data, form)),
+        soundness=as_array(np.ones(data.present.shape)),
     )
 
 
@@ -169,6 +179,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         common_sd=as_array(form.common_error * np.median(sd)),
         log_scale=as_array(log_sizes[model.prior.kind]),
         calm=as_array(np.ones(len(logs))),
+        soundness=as_array(np.ones(logs.shape) - data.doubted),
         forcing=as_array(np.zeros((0, 0))),
     )
     weights = np.zeros(len(model.prior.group)).reshape(len(data.counted), -1)

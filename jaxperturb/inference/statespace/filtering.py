@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..._support.arrays import with_exact_products
 from .candidate import Candidate, Levels, following
 from .forcing import Point, effective_spans, padded, transitions
+from .strays import soundness, stray_rates
 
 _UPDATE_ROUNDS = 6
 # In log abundance: a variance, and a distance above the highest state so far.
@@ -21,6 +22,7 @@ class Filtered(NamedTuple):
     logs: Float[Array, "T S"]
     """The log abundances, given this row and those before it."""
     forcing: Float[Array, "T H"]
+    soundness: Float[Array, "T S"]
     surprises: Float[Array, "T S"]
     """Each sample's error against its forecast, about standard normal if the model holds."""
     forecasts: Float[Array, "T S"]
@@ -40,6 +42,7 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
         following(fitted), 1 / levels.calm, jnp.mean(1 / levels.calm, where=fitted)
     )
     highest = logs.max(0, where=seen, initial=-jnp.inf)
+    rates = stray_rates(model.trusting(levels.soundness).observations, fitted)
 
     def step(belief: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Filtered]:
         def here(array: Array, axis: int = 0) -> Array:
@@ -51,9 +54,13 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
             present=here(observations.present),
             log_effort=here(observations.log_effort),
             censored=jax.tree.map(here, observations.censored),
+            as_stray=here(observations.as_stray),
         )
         # The samples see the states plus their common error.
         mean, seen_prior = belief[0][:size], belief[1][:size, :size] + levels.common_sd**2
+        predicted = mean[None], jnp.diag(seen_prior)[None]
+        sound = soundness(sample, rates, predicted, (levels.sd, levels.crossover))
+        sample = dataclasses.replace(sample, soundness=sound)
         # From the forecast, a precise sample that is far off would be dismissed as an outlier.
         first = jnp.where(sample.present[0], model.first_guess[row], mean)
 
@@ -97,6 +104,6 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
         usable = model.linked[row] & jnp.isfinite(covariance).all() & (ahead < ceiling + 2).all()
         belief = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (ends, covariance), vague)
         now, forecast = jnp.where(absent, held, now), jnp.where(absent, 0, forecast)
-        return belief, Filtered(logs=now, forcing=forcing, surprises=surprise, forecasts=forecast)
+        return belief, Filtered(now, forcing, sound[0], surprise, forecast)
 
     return jax.lax.scan(step, vague, jnp.arange(len(logs)))[1]

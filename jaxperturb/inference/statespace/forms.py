@@ -11,6 +11,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from ...data.series import TimeSeries, filled
+from . import suspects
 from .densities import DENSITIES, Density
 from .drivers import Term, driver_terms, shock_terms
 
@@ -37,6 +38,8 @@ class Form(NamedTuple):
     # That trend is a single step at this time.
     shift: float | None = None
     outliers: bool = False
+    # Some zeros stand for a sample that failed, or was not taken.
+    false_zeros: bool = False
     # A few shocks are far larger than the rest.
     catastrophes: bool = False
     # All the samples of a row are too high or too low together.
@@ -77,6 +80,8 @@ class Data:
     trace: float = 0.5
     # The times from which the replicates meet the same shock.
     shared_times: tuple[float, ...] = ()
+    # Cells that a form starts by taking for strays.
+    doubted: np.ndarray | np.bool_ = np.False_
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -91,7 +96,17 @@ class Data:
     @functools.cached_property
     def logs(self) -> np.ndarray:
         logs = np.log(np.maximum(self.values, self.least / 2) / self.effort[:, None])
-        return np.where(self.absent, np.log(self.least * self.trace), filled(self.series, logs))
+        logs = filled(self.series, np.where(self.doubted, np.nan, logs))
+        return np.where(self.absent, np.log(self.least * self.trace), logs)
+
+    @functools.cached_property
+    def lone_zeros(self) -> np.ndarray:
+        return suspects.lone_zeros(self.values, self.series.labels.replicate_codes(), self.counted)
+
+    @functools.cached_property
+    def spikes(self) -> np.ndarray:
+        codes = self.series.labels.replicate_codes()
+        return self.counted & suspects.spikes(np.abs(self.values), codes, self.effort)
 
     @functools.cached_property
     def spans(self) -> np.ndarray:
@@ -136,12 +151,13 @@ class Data:
 
 
 def as_seen_by(form: Form, data: Data) -> Data:
-    """Absence is next to nothing, unless growth depends on the logarithm of that."""
     absent = data.absent | data.blanks if form.blanks_absent else data.absent
-    if not absent.any():
+    doubted = form.false_zeros & data.lone_zeros | form.outliers & data.spikes
+    if not (absent | doubted).any():
         return data
+    # Absence is next to nothing, unless growth depends on the logarithm of that.
     trace = data.trace if form.dependence.logarithmic else _NEXT_TO_NOTHING
-    return dataclasses.replace(data, absent=absent, trace=trace)
+    return dataclasses.replace(data, absent=absent, trace=trace, doubted=doubted)
 
 
 def as_array(value: ArrayLike) -> Array:

@@ -43,10 +43,16 @@ class Posterior(NamedTuple):
     # Random departures of the weights, in their own units, and how the states follow each.
     departures: Float[Array, "P N"]
     response: Float[Array, "T S+H N"]
-    # The share of each observation's variance, and of each shock's, that the fit has absorbed.
-    observed_leverage: Float[Array, "T S"]
+    # Of what each sample saw: its log abundance plus any common error.
+    sampled_variance: Float[Array, "T S"]
+    # The share of each shock's variance that the fit has absorbed.
     shock_leverage: Float[Array, "T S+H S+H"]
     common_variance: Float[Array, " T"]
+
+    @property
+    def observed_leverage(self) -> Float[Array, "T S"]:
+        """The share of each observation's variance that the fit has absorbed."""
+        return jnp.clip(self.information * self.sampled_variance, 0, 1)
 
 
 def _information_on_weights(
@@ -146,7 +152,7 @@ def posterior_at(
         root=root,
         departures=moves[:, 1 : 1 + count] * prior_sd[:, None],
         response=response[..., 1 : 1 + count],
-        observed_leverage=jnp.clip(information * variance, 0, 1),
+        sampled_variance=variance,
         shock_leverage=absorbed + shock_sd @ shock_sd.mT,
         common_variance=common_variance,
     )

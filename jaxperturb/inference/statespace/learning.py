@@ -18,6 +18,7 @@ from .forcing import Point
 from .laplace import draw, line_search, posterior_at
 from .noise import new_common_sd, new_noise, new_taylor
 from .shrinkage import LADDER, scale_posterior
+from .strays import rejudged
 
 DRAWS_PER_ROUND = 3
 # Groups can stand in for each other, so only this share of the scales is redrawn at once.
@@ -69,6 +70,7 @@ def fit_round(
 ) -> tuple[Progress, Draws]:
     """The state after a round, and draws from the posterior at this round's levels."""
     levels, keys = progress.levels, jr.split(key, 7)
+    model = model.trusting(levels.soundness)
     size, count = len(levels.sd), progress.point.weights.size
     normals = jr.normal(keys[3], (count + progress.point.persistence.size, DRAWS_PER_ROUND))
     posterior = posterior_at(model, levels, progress.point, normals)
@@ -81,10 +83,12 @@ def fit_round(
     shocks = there.shocks[:, :size], posterior.shock_leverage[:, :size, :size]
     taylor, taylor_gain = new_taylor(model, levels, *shocks)
     calm, tail_gain = reweighted(levels.calm, *shocks, model.catastrophes & model.linked)
+    sampled, noise = point.logs + there.common_errors[:, None], (levels.sd, levels.crossover)
+    soundness, stray_gain = rejudged(model.observations, sampled, posterior.sampled_variance, noise)
     log_evidence = -there.cost + jnp.log(jnp.diag(posterior.root)).sum()
     # A level's cost is known only up to a constant, so every model is charged for just one.
     log_evidence += (model.mean_levels - 1) * cost_of_a_level(model, point.weights)
-    log_evidence += scales.log_gain + regulation_gain + taylor_gain + tail_gain
+    log_evidence += scales.log_gain + regulation_gain + taylor_gain + tail_gain + stray_gain
     log_evidence += model.observations.mass_in_tails(posterior.observed_leverage)
     noisy, velocity = new_noise(
         model, point, levels, progress.velocity, there, posterior, exploring, keys[0]
@@ -101,7 +105,12 @@ def fit_round(
     common = levels.common_sd, there.common_errors, posterior.common_variance
     common_sd = new_common_sd(*common, exploring, keys[6])
     relearned = noisy._replace(
-        log_scale=log_scale, regulation=regulation, taylor=taylor, common_sd=common_sd, calm=calm
+        log_scale=log_scale,
+        regulation=regulation,
+        taylor=taylor,
+        common_sd=common_sd,
+        calm=calm,
+        soundness=soundness,
     )
     sound = jnp.all(jnp.array([jnp.isfinite(x).all() for x in relearned]))
     after = Progress(

@@ -48,6 +48,7 @@ def _described(contender: Contender, weight: float) -> Record:
         "shift": form.shift,
         "shared_shocks": bool(contender.model.shared_shocks),
         "outliers": form.outliers,
+        "false_zeros": form.false_zeros,
         "catastrophes": form.catastrophes,
         "common_error": form.common_error,
         "censored": contender.model.observations.censored is not None,

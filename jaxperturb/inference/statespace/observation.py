@@ -49,6 +49,10 @@ class Observations(eqx.Module):
     crossovers: Float[Array, "K S"]
     # None if no cell is, which spares compiling their likelihood.
     censored: Bool[Array, "T S"] | None
+    # The chance that a stray would have each cell's value; zero where it cannot be one.
+    as_stray: Float[Array, "T S"]
+    # The chance that it is no stray.
+    soundness: Float[Array, "T S"]
 
     @property
     def _exact(self) -> Bool[Array, "T S"]:
@@ -102,6 +106,9 @@ class Observations(eqx.Module):
         return Fitness(cost=cost, score=(y - mean) / inflation, information=mean / inflation)
 
     def fitness(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
+        return Fitness(*(self.soundness * x for x in self.fitness_if_sound(logs, sd, crossover)))
+
+    def fitness_if_sound(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
         pairs = zip(
             self._as_counts(logs, sd), self._as_measurements(logs, sd, crossover), strict=True
         )
@@ -133,7 +140,7 @@ class Observations(eqx.Module):
         counts = self._as_counts(logs, sd)
         squares = jnp.where(self.counted, self.present * (sd * counts.score) ** 2, measured)
         freedom = jnp.where(self.counted, sd**2 * counts.information * free, free)
-        return squares.sum(0), freedom.sum(0)
+        return (self.soundness * squares).sum(0), (self.soundness * freedom).sum(0)
 
     def better_crossover(
         self, logs: Array, sd: Array, crossover: Array, leverage: Array

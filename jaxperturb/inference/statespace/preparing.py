@@ -8,6 +8,7 @@ from ..._support.errors import DataError
 from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
 from .forms import MANY_SPECIES, MOST_SLOPES, Data
+from .suspects import steadier_than_poisson
 from .synchrony import with_shared_times
 
 FEWEST_VALUES = 8
@@ -34,7 +35,7 @@ def why_not_abundances(series: TimeSeries) -> str | None:
     return None
 
 
-def _counted(series: TimeSeries, observations: str) -> np.ndarray:
+def _counted(series: TimeSeries, observations: str, effort: np.ndarray) -> np.ndarray:
     values = np.asarray(series.values)
     whole = (np.isnan(values) | ((values >= 0) & (values == np.round(values)))).all(0)
     if observations == "counts" and not whole.all():
@@ -45,7 +46,11 @@ def _counted(series: TimeSeries, observations: str) -> np.ndarray:
     if observations == "auto":
         # Counts that were scaled up to densities jump from zero to a large number.
         least = np.where(values > 0, values, np.inf).min(0)
-        return whole & (np.maximum(np.nanquantile(values, 0.05, axis=0), least) < _SMALL_COUNT)
+        small = whole & (np.maximum(np.nanquantile(values, 0.05, axis=0), least) < _SMALL_COUNT)
+        counts = np.where(small, values, np.nan)
+        on_a_grid = np.gcd.reduce(np.nan_to_num(counts).astype(np.int64)) > 1
+        linked = np.append(series.linked, False)
+        return small & ~on_a_grid & ~steadier_than_poisson(counts, linked, effort)
     return np.full(len(whole), observations == "counts")
 
 
@@ -116,7 +121,7 @@ def prepare(
         present=np.isfinite(series.values) & kept[:, None] & ~absent,
         absent=absent,
         linked=np.append(series.linked, False) & np.roll(kept, -1),
-        counted=_counted(series, observations),
+        counted=_counted(series, observations, efforts),
         effort=efforts,
         covariates=filled(series, covariates),
         partners=(index[:, None] + index) % size,

@@ -21,6 +21,8 @@ _LEAST_SHIFT = 4.0
 # on the young and on itself. A predator also gains from its prey, but its own slope is near 1.
 _FLEETING, _LEAST_FEEDING, _PARTLY_RENEWED = 0.3, 0.2, 0.75
 
+Change = Callable[[Form], Form]
+
 
 def _witnesses(data: Data) -> int:
     """How many species must show a trend or a season. Among many, a few will by chance."""
@@ -83,7 +85,15 @@ def looks_like_life_stages(data: Data) -> bool:
     return bool((feeds & ~np.eye(size, dtype=bool)).any())
 
 
-def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Callable[[Form], Form]]:
+def strays_worth_trying(data: Data) -> Iterable[Change]:
+    """These come before the other changes, since strays would mislead the signs of those."""
+    if data.lone_zeros.any():
+        yield lambda form: form._replace(false_zeros=True)
+    if data.spikes.any():
+        yield lambda form: form._replace(outliers=True)
+
+
+def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
     """Changes to try, each on its own, on the best of the plain forms."""
     if not data.counted.all():
         if (data.logs[data.rows].std(0) > _WIDE_RANGE).any():

@@ -13,9 +13,9 @@ from .contenders import Contender, budget_for, improved, in_parallel
 from .drivers import calendar_period
 from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS
-from .forms import Data, Form
+from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
-from .screening import variants_worth_trying
+from .screening import Change, strays_worth_trying, variants_worth_trying
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
@@ -24,7 +24,7 @@ _HEAD_START = 4
 # What a form must earn, in log evidence, for being one of several that could have been tried.
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
 _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
-_PRICE_OF_CATASTROPHES = 3.0
+_PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
 # A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
 # So beyond those of three species, each has a price too.
 _PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 3.0, 0.65
@@ -42,6 +42,7 @@ def _price(data: Data, form: Form, known_period: float | None) -> float:
         _PRICE_OF_A_PERIOD * (form.period != known_period)
         + _PRICE_OF_A_LEVEL * levels * len(data.counted)
         + _PRICE_OF_OUTLIERS * form.outliers
+        + _PRICE_OF_FALSE_ZEROS * form.false_zeros
         + _PRICE_OF_CATASTROPHES * form.catastrophes
         + _PRICE_OF_TAYLORS_LAW * form.taylor
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
@@ -114,22 +115,26 @@ def search(
         forms = [form._replace(flow=flow, density=kind) for flow in flows for kind in densities]
         return [f for f in forms if not (f.flow and f.dependence.for_maps)] or forms
 
+    def refined(field: list[Contender], changes: Iterable[Change]) -> list[Contender]:
+        """Each change is tried on the best form. Those that help are then made together."""
+        first, form = field[0], field[0].form
+        changes = [change for change in changes if change(form) != form]
+        variants = tried([change(form) for change in changes])
+        # Of two that conflict, the better is made last.
+        for change, variant in sorted(
+            zip(changes, variants, strict=True), key=lambda pair: pair[1].log_evidence
+        ):
+            # Another start is only worth repeating if it ended somewhere else.
+            margin = 3 * variant.form.additive_start
+            form = change(form) if variant.log_evidence > first.log_evidence + margin else form
+        known = {contender.form for contender in field + variants}
+        others = tried([other for other in of_every_kind(form) if other not in known])
+        return _ranked(field + variants + others)
+
     field = _ranked(tried(of_every_kind(Form(flows[0], densities[0], known_period))))
-    first = field[0]
-    changes = list(variants_worth_trying(data, known_period is not None))
-    variants = tried([change(first.form) for change in changes])
-    # The changes that helped are made together, and every kind of dynamics gets another try.
-    form = first.form
-    # Of two that conflict, the better is made last.
-    for change, variant in sorted(
-        zip(changes, variants, strict=True), key=lambda pair: pair[1].log_evidence
-    ):
-        # Another start is only worth repeating if it ended somewhere else.
-        margin = 3 * variant.form.additive_start
-        form = change(form) if variant.log_evidence > first.log_evidence + margin else form
-    field += variants
-    known = {contender.form for contender in field}
-    field = _ranked(field + tried([other for other in of_every_kind(form) if other not in known]))
+    field = refined(field, strays_worth_trying(data))
+    cleaned = as_seen_by(field[0].form, data)
+    field = refined(field, variants_worth_trying(cleaned, known_period is not None))
     if not np.isfinite(field[0].log_evidence):
         raise SolveError("no state-space model could be fitted to this series; try the S-map")
     close = [c for c in field if c.log_evidence > field[0].log_evidence - _HOPELESS]

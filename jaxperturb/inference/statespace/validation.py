@@ -43,7 +43,9 @@ def _carried_on(old: Contender, data: Data) -> Contender:
         logs=as_array(np.select(rows, [point.logs, filtered.logs], data.logs)),
         forcing=as_array(np.select(rows, [point.forcing, filtered.forcing], 0.0)),
     )
-    progress = old.progress._replace(point=point, step_length=as_array(1.0))
+    soundness = np.select(rows, [levels.soundness, filtered.soundness], 1.0)
+    levels = levels._replace(soundness=as_array(soundness))
+    progress = old.progress._replace(point=point, levels=levels, step_length=as_array(1.0))
     start = dataclasses.replace(old, model=model, progress=progress, settled=False)
     return improved(start, _UPDATING_ROUNDS)
 
@@ -61,6 +63,8 @@ def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
     # A measurement's proportional error has a median of 1, and so a mean above it.
     share = filtered.forecasts / np.hypot(filtered.forecasts, levels.crossover)
     bias = np.where(whole.counted, 1, np.exp(np.minimum(levels.sd * share, 1) ** 2 / 2))
+    # Some of the samples to come will be false zeros too.
+    bias *= 1 - np.mean((1 - levels.soundness) * (whole.values == 0), 0, where=cells)
     return np.asarray(filtered.forecasts * bias * np.roll(whole.effort, -1)[:, None])
 
 

@@ -36,6 +36,7 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         "a level for each replicate": best["replicate_levels"],
         "outliers among the samples": best["outliers"],
         # Older saved fits lack the rest.
+        "zeros from samples that failed": best.get("false_zeros"),
         "rare, large shocks": best.get("catastrophes"),
         "runs of good and bad times": best.get("hidden_drivers"),
         "a sampling error that all species share": best.get("common_error"),
