@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from . import beyond_family, held_out, in_family, incomplete
+from . import beyond_family, driven, held_out, in_family, incomplete, sampling
 from .in_family import many, sparse_web
 from .truth import HORIZON, Case, Run
 
@@ -26,10 +26,12 @@ COMPLETE = (
         "detection_limit catchability regime_shift hidden_driver red_noise intransitive "
         "succession die_offs",
     )
+    | _kinds(driven, "birth_pulse seasonal_grazing rainfall")
+    | _kinds(sampling, "failed_traps slips census observers detectability")
     | _kinds(
         beyond_family,
         "parasitoid interference beetles immigration catastrophes densities mutualists "
-        "temperature scramble epidemic droughts recruitment annuals",
+        "temperature scramble epidemic droughts recruitment annuals allee",
     )
     | _kinds(held_out, "fishery patches chemostat cold_winters")
 )

@@ -165,3 +165,18 @@ def annuals(rng: Generator) -> Case:
     noise, shared = rng.uniform(0.25, 0.5), rng.uniform(0.2, 0.6)
     run = simulated(rng, growth, np.ones(3), np.arange(80.0), noise, flow=False, shared=shared)
     return counted(rng, run, rng.uniform(50, 300, 3), rng.uniform(50, 200))
+
+
+def allee(rng: Generator) -> Case:
+    """Prey that do poorly when rare, which a predator holds near a steady level."""
+    r, threshold = rng.uniform(1.2, 2.4), rng.uniform(0.05, 0.15)
+    attack, rest = rng.uniform(0.6, 1), rng.uniform(0.62, 0.72)
+
+    def growth(_: np.ndarray, x: np.ndarray) -> np.ndarray:
+        prey, predator = x.T
+        own = r * (1 - prey) * (prey - threshold)
+        return np.stack([own - attack * predator, attack * (prey - rest)], 1)
+
+    ts, noise = 1.5 * np.arange(150), rng.uniform(0.04, 0.07)
+    run = simulated(rng, growth, np.array([rest, 0.3]), ts, noise)
+    return case_of([run], lognormal(rng, run.states, 0.03, 0.08))

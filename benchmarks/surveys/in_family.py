@@ -1,10 +1,9 @@
 """Kinds of survey that some model of `StateSpace` describes."""
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
-from .systems import autoregression, community, food_chain, interactions, predator_prey
+from .systems import autoregression, community, food_chain, interactions, monthly, predator_prey
 from .truth import Case, case_of, counted, lognormal, simulated
 
 
@@ -47,9 +46,7 @@ def _seasonal(rng: Generator, dated: bool) -> Case:
         return base(t, x * np.exp(wave)) if crowding else base(t, x) + wave
 
     run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.08, 0.18))
-    dates = pd.date_range("2001-01-01", periods=150, freq="MS").strftime("%Y-%m-%d")
-    options = {"dates": list(dates), "time_unit": "month"} if dated else {}
-    return case_of([run], lognormal(rng, run.states), **options)
+    return case_of([run], lognormal(rng, run.states), **monthly(150) if dated else {})
 
 
 def seasonal(rng: Generator) -> Case:

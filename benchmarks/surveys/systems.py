@@ -1,6 +1,7 @@
 """Communities with random parameters, which several kinds of survey share."""
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from .truth import Growth, Run, simulated
@@ -64,3 +65,9 @@ def autoregression(persistence: float, shocks: np.ndarray) -> np.ndarray:
     for shock in shocks:
         rows.append(persistence * rows[-1] + shock)
     return np.array(rows)
+
+
+def monthly(rows: int) -> dict:
+    """The options that date a series."""
+    dates = pd.date_range("2001-01-01", periods=rows, freq="MS").strftime("%Y-%m-%d")
+    return {"dates": list(dates), "time_unit": "month"}

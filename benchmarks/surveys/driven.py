@@ -1,0 +1,46 @@
+"""Kinds of survey in which a season or a covariate does more than add a wave to growth."""
+
+import numpy as np
+from numpy.random import Generator
+
+from .systems import autoregression, community, monthly
+from .truth import Case, case_of, lognormal, simulated
+
+
+def birth_pulse(rng: Generator) -> Case:
+    """Each species breeds for about two months a year."""
+    base, month, births = community(rng, 3, 0.15, 0.4), rng.uniform(2, 5, 3), rng.uniform(0.8, 1.5)
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        breeding = np.exp(6 * (np.cos(2 * np.pi * (t[:, None] - month) / 12) - 1))
+        return base(t, x) + births * (breeding - 1 / 6)
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **monthly(150))
+
+
+def seasonal_grazing(rng: Generator) -> Case:
+    """A grazer that feeds most in summer, its food, and a rival plant that it leaves alone."""
+    r, attack, death = rng.uniform(0.7, 1.2, 2), rng.uniform(0.6, 1), rng.uniform(0.25, 0.4)
+    force, rivalry = rng.uniform(0.4, 0.8), rng.uniform(0.1, 0.4)
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        (food, rival, grazer), eaten = x.T, attack * (1 + force * np.sin(2 * np.pi * t / 12))
+        plants = r * (1 - np.stack([food + rivalry * rival, rival + rivalry * food], 1) / 1.5)
+        return np.column_stack([plants[:, 0] - eaten * grazer, plants[:, 1], eaten * food - death])
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **monthly(150))
+
+
+def rainfall(rng: Generator) -> Case:
+    """Carrying capacities that follow a recorded driver."""
+    base, effect = community(rng, 3, 0.3, 0.8), rng.normal(0, 0.4, 3)
+    rain = autoregression(0.8, 0.6 * rng.normal(size=190))
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return base(t, x / np.exp(effect * np.interp(t, np.arange(-30, 161), rain)[:, None]))
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.08, 0.15))
+    values = lognormal(rng, run.states, 0.05, 0.12)
+    return case_of([run], values, covariates={"rain": rain[30:180]})

@@ -1,0 +1,49 @@
+"""Kinds of survey in which the samples mislead, beyond their noise."""
+
+import numpy as np
+from numpy.random import Generator
+
+from .systems import community, monthly, predator_prey
+from .truth import Case, case_of, counted, lognormal, simulated
+
+
+def _cycle_counts(rng: Generator) -> Case:
+    return counted(rng, predator_prey(rng, 150), rng.uniform(10, 80, 2), rng.uniform(20, 60))
+
+
+def failed_traps(rng: Generator) -> Case:
+    """Counts with more zeros than chance gives."""
+    case = _cycle_counts(rng)
+    worked = rng.random((150, 2)) > rng.uniform(0.04, 0.2)
+    return case_of(case.runs, np.asarray(case.series.values) * worked)
+
+
+def slips(rng: Generator) -> Case:
+    """A few counts have a digit too many."""
+    case = _cycle_counts(rng)
+    factors = np.where(rng.random((150, 2)) < 0.03, 10, 1)
+    return case_of(case.runs, np.asarray(case.series.values) * factors)
+
+
+def census(rng: Generator) -> Case:
+    """Small populations, counted in full."""
+    growth, noise = community(rng, 3, 0.2, 0.5), rng.uniform(0.15, 0.3)
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
+    (run,) = counted(rng, run, rng.uniform(8, 25, 3), 1e6).runs
+    return case_of([run], np.round(run.states))
+
+
+def observers(rng: Generator) -> Case:
+    """Ten observers in turn, each with a bias of their own for each species."""
+    growth, noise = community(rng, 3, 0.25, 0.7), rng.uniform(0.15, 0.3)
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
+    bias = np.repeat(rng.lognormal(0, 0.15, (10, 3)), 15, 0)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.1) * bias)
+
+
+def detectability(rng: Generator) -> Case:
+    """The season changes how easily each species is seen, and not its growth."""
+    growth, noise = community(rng, 3, 0.2, 0.6), rng.uniform(0.15, 0.3)
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
+    wave = rng.uniform(0.2, 0.5, 3) * np.sin(2 * np.pi * (run.ts[:, None] / 12 + rng.random(3)))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.1) * np.exp(wave), **monthly(150))
