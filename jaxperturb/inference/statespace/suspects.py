@@ -13,7 +13,7 @@ _SIGNIFICANCE = 0.02
 
 def _nearby(values: np.ndarray, replicates: np.ndarray) -> np.ndarray:
     """The median of five successive rows."""
-    windows = pd.DataFrame(values).groupby(replicates).rolling(5, center=True, min_periods=2)
+    windows = pd.DataFrame(values).groupby(replicates).rolling(5, center=True, min_periods=1)
     return windows.median().droplevel(0).sort_index().to_numpy()
 
 
