@@ -68,6 +68,7 @@ def driver_terms(
     nodes: int,
     period: float | None,
     shift: float | None,
+    harmonics: int,
 ) -> tuple[list[Term], list[Term]]:
     """The drivers that may also change density dependence, and those that only add to growth."""
     share, ts = np.linspace(0, 1, nodes)[:, None], np.asarray(series.ts, float)
@@ -83,7 +84,10 @@ def driver_terms(
     modulating = [Term("season", harmonic(1)), Term("trend", [trend])]
     # A bend is least certain at its ends, so it is not even held there.
     bend = (elapsed**2 - 1) * (ts < ts[fitted].max())
-    additive = [Term("overtone", harmonic(2)), Term("bend", [bend])]
+    additive = [Term("overtone", harmonic(2))]
+    if higher := [wave for order in range(3, harmonics + 1) for wave in harmonic(order)]:
+        additive.append(Term("sharp season", higher))
+    additive.append(Term("bend", [bend]))
     linked = np.append(series.linked, False)
     for column in covariates.T:
         now = (column - column.mean()) / column.std()

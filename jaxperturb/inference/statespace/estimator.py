@@ -23,9 +23,9 @@ class StateSpace(Settings, Estimator):
     In each, the true abundances x follow d log xᵢ/dt = gᵢ(x, t), or log xᵢ(t+1) = log xᵢ(t) +
     gᵢ(x, t), with shocks. These may be correlated between species, larger when one is rare, now
     and then catastrophic, or in runs of good and bad times. Samples are a noisy view of x, perhaps
-    with a detection limit or an error that all species share. Links, curves, season, a trend or a
-    sudden shift, covariates and replicate effects enter g as far as the data support them. With g
-    linear in log x, the map is the MAR(1) model of Ives et al. (2003).
+    with outliers, false zeros, a detection limit or an error that all species share. Links, curves,
+    season, a trend or a sudden shift, covariates and replicate effects enter g as far as the data
+    support them. With g linear in log x, the map is the MAR(1) model of Ives et al. (2003).
 
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.
@@ -34,7 +34,8 @@ class StateSpace(Settings, Estimator):
             (curves about Gompertz's line), `"stages"` (a map that adds recruits from other columns
             to the survivors), or `"auto"` for all that suit. The last four take up to 7 species.
         observations: `"counts"` are negative binomial, and `"continuous"` values have additive and
-            proportional noise. `"auto"` takes a column of small whole numbers for counts.
+            proportional noise. `"auto"` takes a column of small whole numbers for counts, unless
+            they come in steps or are steadier than random samples could be.
         period: The length of the seasonal cycle, in the series' time units. By default it is a
             year if the series has dates, and otherwise a customary period if one fits clearly.
         effort: The name of the covariate that holds each sample's effort or read depth.

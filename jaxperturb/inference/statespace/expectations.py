@@ -28,6 +28,7 @@ KINDS = {
     "loss": Expectation(0.6, 0.15),
     "season": Expectation(0.3, 0.4),
     "overtone": Expectation(0.6, 0.1),
+    "sharp season": Expectation(0.85, 0.1),
     "trend": Expectation(0.85, 0.15),
     "bend": Expectation(0.93, 0.1),
     "covariate": Expectation(0.4, 0.3),
@@ -37,6 +38,8 @@ KINDS = {
     "season on crowding": Expectation(0.7, 0.1),
     "trend on crowding": Expectation(0.95, 0.05),
     "covariate on crowding": Expectation(0.8, 0.1),
+    "season on link": Expectation(0.85, 0.15),
+    "covariate on link": Expectation(0.9, 0.15),
 }
 
 
@@ -64,6 +67,12 @@ def prior_of(
                 ("curve", decay * on * curved * (plain or k > 0)) for k, on in enumerate(allowed)
             ]
             own += [("loss", decay * on * curved * (k > 0)) for k, on in enumerate(allowed)]
+            own += [
+                (f"{term.kind} on link", on * np.ones(len(term.values)))
+                for on in allowed[1:]
+                for term in modulating
+                if term.kind in form.on_links
+            ]
         own += [(term.kind, np.ones(len(term.values))) for term in modulating + additive]
         own += [(f"{term.kind} on crowding", np.ones(len(term.values))) for term in modulating]
         groups += [

@@ -64,6 +64,7 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
     raw, one = np.expm1(power * v) / power, np.ones_like(v)
     powers = saturating_powers(np.exp(v), data.degree)
     drivers = [values for term in modulating + additive for values in term.values]
+    kinds = [term.kind for term in modulating for _ in term.values]
     curves, shapes = _orthonormal([one, raw, *powers], 2), _orthonormal([one, *powers], 1)
     if form.dependence.saturating:
         # The first gain is x / (x + typical), and the first loss 1 / (x + typical): Holling's
@@ -83,11 +84,11 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
         "shapes": shapes,
         "partners": data.partners,
         "drivers": np.stack(drivers, 1),
+        "on_links": np.flatnonzero([kind in form.on_links for kind in kinds]),
         "spans": data.spans,
         "held": _held(data),
     }
-    count = sum(len(term.values) for term in modulating)
-    return Growth(**{name: as_array(x) for name, x in arrays.items()}, modulating=count)
+    return Growth(**{name: as_array(x) for name, x in arrays.items()}, modulating=len(kinds))
 
 
 def _as_stray(data: Data, form: Form) -> np.ndarray:

@@ -22,7 +22,7 @@ MANY_SPECIES = 12
 # Runge-Kutta steps in an interval. The propagators come from the same steps as the fit.
 _SUBSTEPS = 2
 _FEWEST_BLANKS, _NEXT_TO_NOTHING = 3, 0.01
-SEASONAL = ("season", "overtone", "season on crowding")
+SEASONAL = ("season", "overtone", "sharp season", "season on crowding", "season on link")
 
 
 class Form(NamedTuple):
@@ -31,6 +31,10 @@ class Form(NamedTuple):
     flow: bool
     density: str
     period: float | None = None
+    # How many sine waves make up the season.
+    harmonics: int = 2
+    # The kinds of driver that may change the strength of links.
+    on_links: tuple[str, ...] = ()
     # Each replicate's abundances are taken relative to its own mean.
     levels: bool = False
     # Abundances are taken relative to a slow trend, as when a carrying capacity drifts.
@@ -167,10 +171,11 @@ def as_array(value: ArrayLike) -> Array:
 
 def terms_of(data: Data, form: Form) -> tuple[list[Term], list[Term]]:
     spans = data.spans * (data.series.interval or 1)
+    nodes, when = 2 * _SUBSTEPS + 1, (form.period, form.shift)
     terms = driver_terms(
-        data.series, data.rows, data.covariates, spans, 2 * _SUBSTEPS + 1, form.period, form.shift
+        data.series, data.rows, data.covariates, spans, nodes, *when, form.harmonics
     )
-    terms[1].extend(shock_terms(data.series, data.shared_times, 2 * _SUBSTEPS + 1))
+    terms[1].extend(shock_terms(data.series, data.shared_times, nodes))
     if data.degree or form.period is not None:
         return terms
     # Idle terms let all forms share one program, but with many species they cost too much.

@@ -21,15 +21,16 @@ from .mixture import Mixture
 _FURTHEST = 20.0
 
 
-def _later(growth: Growth, period: float | None, plan: FuturePlan, step: int) -> Growth:
+def _later(growth: Growth, model: Record, plan: FuturePlan, step: int) -> Growth:
     """The terms for the interval that starts `step` samples after each replicate's last."""
     nodes = len(growth.drivers)
     drivers = np.asarray(growth.drivers)[:1, :, plan.rows].repeat(nodes, 0)
-    if period is not None:
+    if (period := model["period"]) is not None:
         starts = np.asarray(plan.labels.ts, float)[step :: plan.steps + 1]
         angle = 2 * np.pi * (starts + plan.interval * np.linspace(0, 1, nodes)[:, None]) / period
-        # The season leads the modulating drivers, and its overtone the others.
-        for first, order in (0, 1), (growth.modulating, 2):
+        # The season leads the modulating drivers, and its overtones the others.
+        for order in range(1, model.get("harmonics", 2) + 1):
+            first = 0 if order == 1 else growth.modulating + 2 * (order - 2)
             waves = np.sin(order * angle), np.cos(order * angle)
             drivers[:, first : first + 2] = np.sqrt(2) * np.stack(waves, 1)
     typical, spans = growth.log_typical[:, plan.rows], np.ones(len(plan.rows))
@@ -74,7 +75,7 @@ def _one_future(
     limits, path = (draw.logs.min(0) - _FURTHEST, draw.logs.max(0) + _FURTHEST), []
     latest = np.asarray(data.series.ts)[plan.rows] == np.max(data.series.ts)
     for step, shock in enumerate(shocks):
-        later = member._replace(growth=_later(member.growth, model["period"], plan, step))
+        later = member._replace(growth=_later(member.growth, model, plan, step))
         shared = latest[:, None] * member.next_shock * member.shock_autocorrelation**step
         path.append(local_at(later, _pushed(now, shared)))
         own, hidden = np.split(shock, [start.shape[1]], 1)

@@ -25,6 +25,7 @@ class Growth(eqx.Module):
     - for each partner j, the first being i itself, the density (exp(power · v_j) − 1) / power;
     - for each partner, curves in x_j that level off, as a predator's gain does;
     - for each partner, x_j times curves in x_i, as a prey's loss is;
+    - for each other partner, its density times each of the drivers `on_links`;
     - the drivers: season, trend, covariates and replicates;
     - the first `modulating` drivers times i's own density.
 
@@ -47,6 +48,7 @@ class Growth(eqx.Module):
     partners: Int[Array, "S K"]
     # At the start, the end and evenly between, for every node of the Runge-Kutta steps.
     drivers: Float[Array, "nodes E T"]
+    on_links: Int[Array, " L"]
     spans: Float[Array, " T"]
     modulating: int = eqx.field(static=True)
     # While fitting: where a species is absent, the log abundance that it is held at, or else NaN.
@@ -73,6 +75,8 @@ class Growth(eqx.Module):
             curves = _mix([powers[0], raw, *powers[1:]], self.curves)
             losses = relative[self.partners][:, :, None] * _mix(powers, self.shapes)[:, None]
             parts += [curves[self.partners].reshape(size, -1, rows), losses.reshape(size, -1, rows)]
+            driven = density[self.partners[:, 1:], None] * drivers[self.on_links]
+            parts.append(driven.reshape(size, -1, rows))
         parts += [one * drivers, density[:, None] * drivers[: self.modulating]]
         return jnp.concatenate(parts, 1)
 

@@ -43,6 +43,7 @@ def _described(contender: Contender, weight: float) -> Record:
         "dynamics": "flow" if form.flow else "map",
         "density": form.density,
         "period": form.period,
+        "harmonics": 0 if form.period is None else form.harmonics,
         "replicate_levels": form.levels,
         "drift": form.drifting,
         "shift": form.shift,

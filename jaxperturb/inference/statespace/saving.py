@@ -24,7 +24,7 @@ from .members import Local, Member
 from .mixture import Mixture
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 3
+VERSION = 4
 
 _RECORD: Types = {
     "settings": (dict,),
@@ -65,6 +65,7 @@ _MEMBER = {
     "growth/shapes": "f S D+1 D",
     "growth/partners": "i S K",
     "growth/drivers": "f nodes E T",
+    "growth/on_links": "i L",
     "growth/spans": "f T",
     **dict.fromkeys(_BY_SPECIES, "f S"),
     "draws/logs": "f N T S",
@@ -111,12 +112,16 @@ def _from_version_1(arrays: Arrays, sizes: dict[str, int]) -> Arrays:
 def _member(arrays: Arrays, modulating: int, sizes: dict[str, int], version: int) -> Member:
     arrays = _from_version_1(arrays, sizes) if version == 1 else arrays
     arrays = arrays | {"growth/additive": np.array(False)} if version < 3 else arrays
+    arrays = arrays | {"growth/on_links": np.zeros(0, int)} if version < 4 else arrays
     check_arrays(arrays, _MEMBER, sizes)
     require((sizes["H"], sizes["one"]) in [(0, 0), (sizes["S"], 1)], "the hidden drivers")
     degree, partners = sizes["D"], arrays["growth/partners"]
     require((sizes["D+1"], sizes["D+2"]) == (degree + 1, degree + 2), "the curves")
     require(((partners >= 0) & (partners < sizes["S"])).all(), "partners")
-    terms = 1 + sizes["K"] * (1 + 2 * degree) + sizes["E"] + modulating
+    on_links = arrays["growth/on_links"]
+    require(((on_links >= 0) & (on_links < sizes["E"])).all(), "the drivers of links")
+    terms = 1 + sizes["K"] * (1 + 2 * degree) + (sizes["K"] - 1) * sizes["L"]
+    terms += sizes["E"] + modulating
     require(type(modulating) is int and sizes["F"] == terms and sizes["N"], "the weights")
     return Member(
         growth=Growth(**group_of(arrays, "growth"), modulating=modulating),  # type: ignore

@@ -20,6 +20,10 @@ _LEAST_SHIFT = 4.0
 # Slopes of log abundance on the last sample's: of a young stage on itself, and of the next stage
 # on the young and on itself. A predator also gains from its prey, but its own slope is near 1.
 _FLEETING, _LEAST_FEEDING, _PARTLY_RENEWED = 0.3, 0.2, 0.75
+# The species, and the covariates, beyond which no driver changes the links.
+_MOST_DRIVEN = 4
+# The samples in a turn of the season that can show four harmonics.
+_FINE_SEASON = 9
 
 Change = Callable[[Form], Form]
 
@@ -83,6 +87,18 @@ def looks_like_life_stages(data: Data) -> bool:
     own = np.diag(slopes)
     feeds = clear & (own < _FLEETING) & (own[:, None] < _PARTLY_RENEWED)
     return bool((feeds & ~np.eye(size, dtype=bool)).any())
+
+
+def with_richer_drivers(data: Data, form: Form) -> Form:
+    """A season may be as brief as a birth pulse, and a season or covariate may change a link.
+
+    Idle terms would slow every round, so only a form that can use these gets them.
+    """
+    fine = (form.period or 0) >= _FINE_SEASON * (data.series.interval or np.inf)
+    present = {"season": form.period, "covariate": 0 < data.covariates.shape[1] <= _MOST_DRIVEN}
+    few = 1 < len(data.counted) <= _MOST_DRIVEN
+    on_links = tuple(kind for kind in present if present[kind] and few)
+    return form._replace(harmonics=4 if fine and not data.wide else 2, on_links=on_links)
 
 
 def strays_worth_trying(data: Data) -> Iterable[Change]:

@@ -15,7 +15,7 @@ from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS
 from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
-from .screening import Change, strays_worth_trying, variants_worth_trying
+from .screening import Change, strays_worth_trying, variants_worth_trying, with_richer_drivers
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
@@ -131,10 +131,16 @@ def search(
         others = tried([other for other in of_every_kind(form) if other not in known])
         return _ranked(field + variants + others)
 
-    field = _ranked(tried(of_every_kind(Form(flows[0], densities[0], known_period))))
+    base = with_richer_drivers(data, Form(flows[0], densities[0], known_period))
+    field = _ranked(tried(of_every_kind(base)))
     field = refined(field, strays_worth_trying(data))
     cleaned = as_seen_by(field[0].form, data)
     field = refined(field, variants_worth_trying(cleaned, known_period is not None))
+    if with_richer_drivers(data, field[0].form) != field[0].form:
+        # A season that was only suspected has earned the terms that a known one starts with.
+        seasonal = [contender.form for contender in field if contender.form.period]
+        richer = tried([with_richer_drivers(data, form) for form in seasonal[: budget.finalists]])
+        field = _ranked(richer + [contender for contender in field if not contender.form.period])
     if not np.isfinite(field[0].log_evidence):
         raise SolveError("no state-space model could be fitted to this series; try the S-map")
     close = [c for c in field if c.log_evidence > field[0].log_evidence - _HOPELESS]
