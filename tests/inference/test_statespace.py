@@ -22,7 +22,7 @@ from benchmarks import surveys
 from benchmarks.trust import scores
 from jaxperturb.analysis.verdict import rank_correlations
 from jaxperturb.cli import main
-from jaxperturb.inference.statespace import banded, candidate, forcing, laplace, search
+from jaxperturb.inference.statespace import banded, candidate, forcing, laplace, prices
 from jaxperturb.inference.statespace import fit as fit_module
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.fit import held_out_half
@@ -228,7 +228,7 @@ def test_floods_do_not_bend_the_dynamics(weather, monkeypatch):
         fit = jp.StateSpace(dynamics="flow").fit(case.series, key=KEY)
         assert fit.models["catastrophes"][0] == allowed
         errors.append(np.abs(fit.linearization.steps - case.runs[0].steps).mean())
-        monkeypatch.setattr(search, "_PRICE_OF_CATASTROPHES", 1e3)
+        monkeypatch.setattr(prices, "_PRICE_OF_CATASTROPHES", 1e3)
     assert errors[0] < errors[1]
     assert weather[1].models.query("catastrophes")["weight"].sum() < 0.5
 

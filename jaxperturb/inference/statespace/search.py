@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -15,42 +14,13 @@ from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS
 from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
+from .prices import price_of
 from .screening import Change, strays_worth_trying, variants_worth_trying, with_richer_drivers
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
 # The rounds that a model is spared if it starts from the fit of a like one.
 _HEAD_START = 4
-# What a form must earn, in log evidence, for being one of several that could have been tried.
-_PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
-_PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
-_PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
-# A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
-# So beyond those of three species, each has a price too.
-_PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 3.0, 0.65
-# A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
-# In Gompertz's form the two have the same slopes, and so share the price.
-_PRICE_OF_A_MAP = 1.5
-# Stages are tried only where the samples look like them, and are then the likeliest form.
-_CREDIT_FOR_STAGES = 2.5
-
-
-def _price(data: Data, form: Form, known_period: float | None) -> float:
-    levels = form.levels * data.series.labels.replicate_codes().max() + form.drifting
-    covariances = max(math.comb(len(data.counted) + 1, 2) - 6, 0)
-    return float(
-        _PRICE_OF_A_PERIOD * (form.period != known_period)
-        + _PRICE_OF_A_LEVEL * levels * len(data.counted)
-        + _PRICE_OF_OUTLIERS * form.outliers
-        + _PRICE_OF_FALSE_ZEROS * form.false_zeros
-        + _PRICE_OF_CATASTROPHES * form.catastrophes
-        + _PRICE_OF_TAYLORS_LAW * form.taylor
-        + _PRICE_OF_A_COMMON_ERROR * form.common_error
-        + _PRICE_OF_A_SHIFT * (form.shift is not None)
-        + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
-        - _CREDIT_FOR_STAGES * form.dependence.recruits
-        + (_PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * covariances) * (form.forcing is not None)
-    )
 
 
 def _ranked(contenders: Iterable[Contender]) -> list[Contender]:
@@ -78,7 +48,9 @@ def _with_hidden_drivers(
         progress = progress._replace(
             levels=progress.levels._replace(log_scale=fresh.levels.log_scale)
         )
-        contender = Contender(form, model, progress, _price(data, form, known_period), _HEAD_START)
+        contender = Contender(
+            form, model, progress, price_of(data, form, known_period), _HEAD_START
+        )
         return improved(contender, budget_for(data).finishing)
 
     leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
@@ -100,7 +72,7 @@ def search(
         return improved(Contender(form, *build(data, form)), budget.shared)
 
     def trial(form: Form) -> Contender:
-        start = Contender(form, *build(data, form), price=_price(data, form, known_period))
+        start = Contender(form, *build(data, form), price=price_of(data, form, known_period))
         if like := openings.get(plain(form)):
             start = dataclasses.replace(start, progress=like.progress, rounds=like.rounds)
         return improved(start, budget.trial - start.rounds)
