@@ -64,6 +64,19 @@ def test_a_census_and_cover_in_steps_of_five_are_not_counts():
     assert counted(counts * [1, 5]).tolist() == [True, False]
 
 
+def test_a_school_is_no_slip_and_no_count_gains_from_an_absurd_mean():
+    counts = np.random.default_rng(0).poisson([20, 0.1], (150, 2))
+    counts[::15] = 400
+    data = prepare(jp.TimeSeries(TS, counts), "counts", None, None)
+    observations = build(data, Form(True, "linear", outliers=True))[0].observations
+    assert data.spikes.sum(0).tolist() == [10, 0] and not observations.as_stray[:, 1].any()
+    high, higher = (
+        observations.fitness(np.full((150, 2), logs), np.ones(2), np.ones(2)).cost
+        for logs in (400.0, 600.0)
+    )
+    assert_allclose(higher - high, 200)
+
+
 @pytest.mark.parametrize(("kind", "part"), [("failed_traps", "false_zeros"), ("slips", "outliers")])
 def test_strays_are_not_taken_for_dynamics(kind, part, monkeypatch):
     case, errors = surveys.draw(kind, 0), []

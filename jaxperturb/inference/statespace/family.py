@@ -95,7 +95,7 @@ def _as_stray(data: Data, form: Form) -> np.ndarray:
     """A slip in a count may land anywhere up to the highest, evenly in the logarithm."""
     counts = np.abs(np.nan_to_num(data.values))
     anywhere = np.log1p(1 / (counts + 1)) / np.log(counts.max(0) + 2)
-    slips, zeros = form.outliers & data.counted, form.false_zeros & (data.values == 0)
+    slips, zeros = form.outliers & data.may_slip, form.false_zeros & (data.values == 0)
     return data.present * (slips * anywhere + zeros) / np.maximum(1.0 * slips + zeros.any(0), 1)
 
 

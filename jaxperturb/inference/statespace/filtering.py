@@ -99,7 +99,8 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
         # The mean of a wide lognormal rests on a tail that real populations lack.
         expected = ahead + jnp.minimum(jnp.diag(covariance)[:size], _WIDEST_LOGNORMAL) / 2
         # A forecast that runs away is still scored, as the worst guess within reason.
-        ceiling = jnp.maximum(highest, now) + _BEYOND_RECORD
+        # Only a sample that is believed can raise the record.
+        ceiling = jnp.where(sound[0] > 0.5, jnp.maximum(highest, now), highest) + _BEYOND_RECORD
         forecast = jnp.exp(jnp.minimum(jnp.nan_to_num(expected, nan=jnp.inf), ceiling))
         usable = model.linked[row] & jnp.isfinite(covariance).all() & (ahead < ceiling + 2).all()
         belief = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (ends, covariance), vague)

@@ -22,6 +22,8 @@ MANY_SPECIES = 12
 # Runge-Kutta steps in an interval. The propagators come from the same steps as the fit.
 _SUBSTEPS = 2
 _FEWEST_BLANKS, _NEXT_TO_NOTHING = 3, 0.01
+# The share of samples in which a common species is found.
+_COMMON = 2 / 3
 SEASONAL = ("season", "overtone", "sharp season", "season on crowding", "season on link")
 
 
@@ -107,10 +109,15 @@ class Data:
     def lone_zeros(self) -> np.ndarray:
         return suspects.lone_zeros(self.values, self.series.labels.replicate_codes(), self.counted)
 
+    @property
+    def may_slip(self) -> np.ndarray:
+        """The counts of common species. Among many zeros, every school would pass for a slip."""
+        return self.counted & (np.mean(self.values > 0, 0, where=self.present) > _COMMON)
+
     @functools.cached_property
     def spikes(self) -> np.ndarray:
         codes = self.series.labels.replicate_codes()
-        return self.counted & suspects.spikes(np.abs(self.values), codes, self.effort)
+        return self.may_slip & suspects.spikes(np.abs(self.values), codes, self.effort)
 
     @functools.cached_property
     def spans(self) -> np.ndarray:

@@ -100,8 +100,9 @@ class Observations(eqx.Module):
     def _as_counts(self, logs: Array, sd: Array) -> Fitness:
         y, mean, size = jnp.abs(self.values), self.means(logs), 1 / sd**2
         cost = gammaln(size) + gammaln(y + 1) - gammaln(y + size)
-        cost += (y + size) * jnp.log1p(mean / size)
-        cost -= y * (logs + self.log_effort[:, None] - jnp.log(size))
+        # Not from the mean, whose ceiling would let the cost fall without end beyond it.
+        log_odds = logs + self.log_effort[:, None] - jnp.log(size)
+        cost += (y + size) * jnp.logaddexp(0, log_odds) - y * log_odds
         inflation = 1 + mean / size
         return Fitness(cost=cost, score=(y - mean) / inflation, information=mean / inflation)
 
