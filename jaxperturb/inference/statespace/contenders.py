@@ -64,6 +64,11 @@ class Contender:
     def log_evidence(self) -> float:
         return self.attained - self.price
 
+    @property
+    def strays(self) -> float:
+        """The expected number of samples that say nothing of abundance."""
+        return float((1 - np.asarray(self.progress.levels.soundness)).sum())
+
     def filtered(self, data: Data) -> tuple[np.ndarray, np.ndarray]:
         """The log abundances as the rows come in, and each sample's surprise."""
         point, levels, *_ = self.progress

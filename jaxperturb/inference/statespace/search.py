@@ -105,9 +105,14 @@ def search(
 
     base = with_richer_drivers(data, Form(flows[0], densities[0], known_period))
     field = _ranked(tried(of_every_kind(base)))
-    field = refined(field, strays_worth_trying(data))
+    strayed = refined(field, strays_worth_trying(data))
+    # One that found no false zero is the plain model again, and leads only by a luckier start.
+    strayed = [c for c in strayed if not c.form.false_zeros or c.strays >= 1]
+    # A trial's evidence is rough, so a narrow lead does not decide where the search goes on from.
+    field = strayed if strayed[0].log_evidence > field[0].log_evidence + _HOPELESS else field
     cleaned = as_seen_by(field[0].form, data)
     field = refined(field, variants_worth_trying(cleaned, known_period is not None))
+    field = _ranked({contender.form: contender for contender in strayed + field}.values())
     if with_richer_drivers(data, field[0].form) != field[0].form:
         # A season that was only suspected has earned the terms that a known one starts with.
         seasonal = [contender.form for contender in field if contender.form.period]
