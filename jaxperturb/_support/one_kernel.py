@@ -23,7 +23,7 @@ from .tracing import all_equations
 
 Results = TypeVar("Results")
 
-_TESTED_VERSIONS = ("0.10.2", "0.12.1")
+_TESTED_VERSIONS = ("0.10.2", "0.12.1", "0.12.2")
 _ARITHMETIC = {
     *("abs", "add", "add_any", "and", "ceil", "convert_element_type", "cos", "div", "eq", "exp"),
     *("expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic"),
