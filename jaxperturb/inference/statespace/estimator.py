@@ -5,6 +5,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..._support.arrays import is_traced
 from ..._support.keys import key_from_words, key_to_words
+from ..._support.mappings import make_room_for_programs
 from ..._support.progress import working
 from ...data.series import TimeSeries, check_is_series, check_varies
 from ...data.survey import Survey
@@ -65,6 +66,7 @@ class StateSpace(Settings, Estimator):
         if is_traced(series):
             raise ValueError("StateSpace.fit runs outside jit, grad and vmap")
         check_varies(series)
+        make_room_for_programs()
         with jax.enable_x64(True), working("Weighing state-space models", "fits") as tick:
             data = data_for(self, series)
             field, weights = weighed(self, data, tick)
