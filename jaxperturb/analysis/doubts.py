@@ -2,36 +2,16 @@
 
 import numpy as np
 import pandas as pd
-import scipy.stats
 
 from ..data.formats import listed
 from ..data.series import TimeSeries
 from ..inference.base import Doubt
 from ..inference.skill import ForecastSkill
+from .serial_dependence import depends_on_the_past
 
 _ALL = ("timing", "level", "ranking")
-# The chance that independent samples pass for ones with dynamics.
-_SIGNIFICANCE = 0.002
 # Shares that were rounded, or that leave out the rarest, still sum to a constant this closely.
 _CONSTANT_TOTAL = 0.02
-
-
-def _normal_scores(series: TimeSeries) -> np.ndarray:
-    """Within each replicate, so that a difference of level does not pass for persistence."""
-    groups = pd.DataFrame(np.asarray(series.values)).groupby(series.labels.replicate_codes())
-    return scipy.stats.norm.ppf(groups.rank() / (groups.transform("count") + 1))
-
-
-def _depends_on_the_past(series: TimeSeries) -> bool:
-    scores, rows = _normal_scores(series), np.flatnonzero(series.linked)
-    # The squares catch a hump-shaped map, whose successive values are uncorrelated.
-    now, following = np.hstack([scores[rows], scores[rows] ** 2]), scores[rows + 1]
-    now, following = (np.nan_to_num(x - np.nanmean(x, 0)) for x in (now, following))
-    # Each of these is standard normal if the samples are independent.
-    z = now.T @ following / np.sqrt(np.maximum((now**2).T @ following**2, 1e-300))
-    pooled = np.trace(z) / np.sqrt(len(series.species))
-    chances = 2 * scipy.stats.norm.sf([np.abs(z).max(), abs(pooled)]) * [z.size, 1]
-    return bool(chances.min() < _SIGNIFICANCE / 2)
 
 
 def _are_shares(series: TimeSeries) -> bool:
@@ -56,7 +36,7 @@ def _absent_somewhere(series: TimeSeries) -> list[str]:
 
 def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> list[Doubt]:
     doubts = []
-    if not _depends_on_the_past(series):
+    if not depends_on_the_past(series):
         reason = "no sample says anything about the next, so the dynamics cannot be seen"
         doubts.append(Doubt(_ALL, "unreliable", reason))
     if _are_shares(series):
