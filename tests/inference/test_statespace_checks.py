@@ -6,15 +6,18 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 
 import jaxperturb as jp
 from benchmarks import surveys
 from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
+from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.forms import Form
 from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_memory, memory_share
 from jaxperturb.inference.statespace.preparing import prepare
@@ -142,6 +145,20 @@ def test_the_evidence_for_a_catastrophe_is_that_of_a_normal_mixture(seed, calm):
     )
     expected = scipy.special.logsumexp(each, b=[0.94, 0.04, 0.02]) - present
     assert gain == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("species", "density", "on_links"),
+    [(1, "curved", ()), (3, "saturating", ("season",)), (6, "log_curved", ()), (14, "log", ())],
+)
+def test_growth_is_the_weighted_sum_of_its_terms(species, density, on_links):
+    rng = np.random.default_rng(0)
+    data = data_of(rng.lognormal(size=(30, species)))
+    model, start = build(data, Form(True, density, period=12.0, on_links=on_links))
+    weights, logs = rng.normal(size=start.point.weights.shape), rng.normal(size=(species, 30))
+    ours = jax.jit(lambda growth: growth.weighted(weights)(logs, 3))(model.growth)
+    terms = jax.jit(lambda growth: growth.terms(logs, 3))(model.growth)
+    assert_allclose(ours, np.einsum("if,ift->it", weights, terms), rtol=1e-8, atol=1e-8)
 
 
 def test_shared_shocks_are_foretold_by_their_autocorrelation():

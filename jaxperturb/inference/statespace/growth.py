@@ -4,6 +4,7 @@ Time is counted in usual sampling intervals. Rows come last here, so that the ar
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,9 @@ from ..._support.types import ArrayLike
 
 # The share of its typical abundance near which an additive map stops taking a species lower.
 _FLOOR = 0.01
+
+Rates = Callable[[Float[Array, "S T"], Array | int], Float[Array, "S T"]]
+"""Per-capita growth, from the log abundances and a node of the drivers."""
 
 
 class Growth(eqx.Module):
@@ -80,24 +84,56 @@ class Growth(eqx.Module):
         parts += [one * drivers, density[:, None] * drivers[: self.modulating]]
         return jnp.concatenate(parts, 1)
 
-    def __call__(
-        self, weights: Float[Array, "S F"], logs: Float[Array, "S T"], node: Array | int
-    ) -> Float[Array, "S T"]:
-        if self.curves.shape[-1]:
-            return (weights[..., None] * self.terms(logs, node)).sum(1)
-        # The same sum. With many species, a matrix product is far faster than picking partners.
-        (size, count), drivers = self.partners.shape, self.drivers[node]
-        density = self._densities(logs)[2]
-        constant, links, driven, crowded = jnp.split(
-            weights, np.cumsum([1, count, len(drivers)]), 1
+    def weighted(self, weights: Float[Array, "S F"]) -> Rates:
+        """g, with all that does not depend on abundance summed beforehand.
+
+        The same sum over `terms` would cost several times as much at every Runge-Kutta stage.
+        """
+        (size, count), degree = self.partners.shape, self.curves.shape[-1]
+        sizes = [1, count, count * degree, count * degree, (count - 1) * len(self.on_links)]
+        constant, links, curves, losses, varying, driven, crowded = jnp.split(
+            weights, np.cumsum([*sizes, self.drivers.shape[1]]), 1
         )
-        matrix = jnp.einsum("ik,ikj->ij", links, jax.nn.one_hot(self.partners, size))
-        crowding = crowded @ drivers[: self.modulating]
-        return constant + matrix @ density + driven @ drivers + crowding * density
+        places = jax.nn.one_hot(self.partners, size)
+        links = jnp.einsum("ik,ikj->ij", links, places)
+        added = constant + driven @ self.drivers
+        crowding = crowded @ self.drivers[:, : self.modulating]
+        if degree:
+            curves, losses = (x.reshape(size, count, degree) for x in (curves, losses))
+            curves = jnp.einsum("ikd,ikj,jcd->cij", curves, places, self.curves)[..., None]
+            losses = jnp.einsum("ikd,ikj,icd->cij", losses, places, self.shapes)[..., None]
+            links = links[..., None]
+        if len(self.on_links):
+            varying = varying.reshape(size, count - 1, len(self.on_links))
+            drivers = self.drivers[:, self.on_links]
+            varying = jnp.einsum("ikl,ikj,nlt->nijt", varying, places[:, 1:], drivers)
+
+        def rates(logs: Array, node: Array | int) -> Array:
+            v, raw, density = self._densities(logs)
+            own = added[node] + crowding[node] * density
+            if not degree:
+                return own + links @ density
+            relative = jnp.exp(v)
+            saturating = _saturating(relative)
+            pairs = (links + varying[node] if len(self.on_links) else links) * density
+            pairs += curves[0] + curves[1] * raw + saturating * _polynomial(curves[2:], saturating)
+            pairs += relative * _polynomial(losses, saturating[:, None])
+            return own + pairs.sum(1)
+
+        return rates
+
+
+def _saturating(relative: ArrayLike) -> Array:
+    return (relative - 1) / (relative + 1)  # type: ignore
+
+
+def _polynomial(coefficients: Array, x: Array) -> Array:
+    """By Horner's rule, with the constant first."""
+    return functools.reduce(lambda total, c: total * x + c, reversed(list(coefficients)))
 
 
 def saturating_powers(relative: ArrayLike, degree: int) -> list:
-    saturating = (relative - 1) / (relative + 1)  # type: ignore
+    saturating = _saturating(relative)
     return [saturating**k for k in range(1, degree + 1)]
 
 
@@ -123,12 +159,12 @@ def _advance(
     Any states beyond the log abundances are a forcing, which is added to growth. So are `nudges`,
     each at its own stage. A map has only the first stage.
     """
-    nodes, substeps = _nodes(growth), len(growth.drivers) // 2
+    nodes, substeps, rates = _nodes(growth), len(growth.drivers) // 2, growth.weighted(weights)
     held, (logs, forcing) = growth.held_logs, jnp.split(states, [len(weights)])
 
     def slope_at(state: Array, node: Array | int, nudge: Array | None) -> tuple[Array, Array]:
         state = jnp.where(jnp.isnan(held), state, held)
-        slope = growth(weights, state, node) + (0 if nudge is None else nudge)
+        slope = rates(state, node) + (0 if nudge is None else nudge)
         return jnp.where(jnp.isnan(held), slope + (forcing if len(forcing) else 0), 0), state
 
     def stage(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
