@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxperturb as jp
 from benchmarks import surveys
+from jaxperturb.inference.statespace.candidate import whitening
 from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.family import build
@@ -145,6 +146,23 @@ def test_the_evidence_for_a_catastrophe_is_that_of_a_normal_mixture(seed, calm):
     )
     expected = scipy.special.logsumexp(each, b=[0.94, 0.04, 0.02]) - present
     assert gain == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_flood_is_believed_by_halves():
+    """A shock of 12 sd is surely one of the ninefold ones, but gets there by halves."""
+    shocks, known = np.array([[12.0, 0.0]]), np.zeros((1, 2, 2))
+    calm, _ = jax.jit(reweighted)(np.ones(1), shocks, known, np.array([True]))
+    assert calm == pytest.approx(1 / 9, rel=0.05)
+
+
+def test_a_catastrophe_shakes_hidden_drivers_too():
+    """Or they would win beside floods, merely by giving calm times a covariance of their own."""
+    data = data_of(np.random.default_rng(0).lognormal(size=(20, 3)))
+    model, (_, levels, *_) = build(data, Form(True, "linear", catastrophes=True, forcing=0.55))
+    levels = levels._replace(calm=np.where(np.arange(20) == 7, 1 / 9, 1))
+    flood, usual = (np.linalg.inv(x.T @ x) for x in np.asarray(whitening(model, levels))[[7, 8]])
+    assert_allclose(usual, scipy.linalg.block_diag(levels.process, levels.forcing), atol=1e-12)
+    assert_allclose(flood, 9 * usual, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def whitening(model: Candidate, levels: Levels) -> Float[Array, "T N N"]:
     own = root * (scale * jnp.exp(-levels.taylor * model.rarity))[:, None]
     if not levels.forcing.size:
         return own
-    scale = model.linked / jnp.sqrt(effective_spans(model.growth.spans))
+    scale = model.linked * jnp.sqrt(levels.calm / effective_spans(model.growth.spans))
     hidden = scale[:, None, None] * banded.inverse_root(levels.forcing).T
     return jax.vmap(jax.scipy.linalg.block_diag)(own, hidden)
 

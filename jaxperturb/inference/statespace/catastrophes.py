@@ -31,6 +31,8 @@ def reweighted(
         widened = unknown + ratio * (1 - unknown)
         joint = np.log(_CHANCES) + (squares * (ratio - 1) / widened - jnp.log(widened)).sum(-1) / 2
         better = jnp.exp(-2 * jax.nn.softmax(joint) @ np.log(_MULTIPLES))
+        # Neighbours can each explain the same misfit, and would take the blame in turn.
+        better = jnp.sqrt(calm * better)
         return jnp.where(rows, better, 1), jnp.where(rows, jax.nn.logsumexp(joint, 1), 0).sum()
 
     return jax.lax.cond(rows.any(), weigh, lambda: (jnp.ones_like(calm), jnp.zeros((), calm.dtype)))

@@ -93,8 +93,8 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
         at = point._replace(logs=now[None], forcing=forcing[None])
         (ends,), (slopes,) = transitions(local, at)
         scale = jnp.exp(levels.taylor * model.rarity[row] * sample.present[0])
-        shocks = wildness[row] * levels.process * scale * scale[:, None] * local.spans
-        shocks = block_diag(shocks, levels.forcing * effective_spans(local.spans))
+        shocks = levels.process * scale * scale[:, None] * local.spans
+        shocks = wildness[row] * block_diag(shocks, levels.forcing * effective_spans(local.spans))
         ahead, covariance = ends[:size], slopes @ covariance @ slopes.T + shocks
         # The mean of a wide lognormal rests on a tail that real populations lack.
         expected = ahead + jnp.minimum(jnp.diag(covariance)[:size], _WIDEST_LOGNORMAL) / 2

@@ -82,7 +82,11 @@ def fit_round(
     regulation, regulation_gain = _new_regulation(model, levels, *weights, exploring, keys[5])
     shocks = there.shocks[:, :size], posterior.shock_leverage[:, :size, :size]
     taylor, taylor_gain = new_taylor(model, levels, *shocks)
-    calm, tail_gain = reweighted(levels.calm, *shocks, model.catastrophes & model.linked)
+    calm, tail_gain = reweighted(
+        levels.calm, there.shocks, posterior.shock_leverage, model.catastrophes & model.linked
+    )
+    # At rest it is a loss. Before that, neighbours may each promise the same gain.
+    tail_gain = jnp.minimum(tail_gain, 0)
     sampled, noise = point.logs + there.common_errors[:, None], (levels.sd, levels.crossover)
     soundness, stray_gain = rejudged(model.observations, sampled, posterior.sampled_variance, noise)
     log_evidence = -there.cost + jnp.log(jnp.diag(posterior.root)).sum()
