@@ -147,13 +147,14 @@ class Observations(eqx.Module):
         self, logs: Array, sd: Array, crossover: Array, leverage: Array
     ) -> tuple[Array, Array]:
         """Halfway to the likeliest crossover, and the factor on sd that goes with the move."""
-        trust = self._exact * self._trust((self.residuals(logs, crossover) / sd) ** 2)
+        usable = self._exact * self.soundness
+        trust = usable * self._trust((self.residuals(logs, crossover) / sd) ** 2)
 
         def squares(crossover: Array) -> Array:
             return (trust * self.residuals(logs, crossover) ** 2).sum(-2) + 1e-300
 
         # Each residual counts by the share that the fit has left free.
-        free, options = self._exact * jnp.clip(1 - leverage, 0.02, 1), self.crossovers[:, None]
+        free, options = usable * jnp.clip(1 - leverage, 0.02, 1), self.crossovers[:, None]
         stretch = (free * jnp.log(jnp.hypot(self.means(logs), options))).sum(1)
         score = -free.sum(0) / 2 * jnp.log(squares(options)) - stretch
         best = jnp.argmax(score.at[0].add(_FAVOUR_PROPORTIONAL), 0)
