@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxperturb as jp
 from benchmarks import surveys
-from jaxperturb.inference.statespace.candidate import whitening
+from jaxperturb.inference.statespace.candidate import cost_of_a_level, whitening
 from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.family import build
@@ -163,6 +163,29 @@ def test_a_catastrophe_shakes_hidden_drivers_too():
     flood, usual = (np.linalg.inv(x.T @ x) for x in np.asarray(whitening(model, levels))[[7, 8]])
     assert_allclose(usual, scipy.linalg.block_diag(levels.process, levels.forcing), atol=1e-12)
     assert_allclose(flood, 9 * usual, atol=1e-12)
+
+
+def odds_of_a_return_twice_as_slow(replicates=1, until=np.inf):
+    rows = 200 // replicates
+    series = jp.TimeSeries(
+        np.tile(np.arange(float(rows)), replicates),
+        np.random.default_rng(0).lognormal(size=(200, 1)),
+        replicate=np.repeat(np.arange(replicates), rows),
+    )
+    model, start = build(prepare(series, "auto", None, None, until), Form(True, "log"))
+    weights = start.point.weights.at[:, 1].set(-0.15 * model.growth.density[1])
+    return np.exp(cost_of_a_level(model, 2 * weights) - cost_of_a_level(model, weights))
+
+
+@pytest.mark.parametrize("until", [np.inf, 100])
+def test_a_long_record_has_its_prior_on_the_mean_level_even_at_a_slow_return(until):
+    """Growth's constant is the level times the rate, so its density goes as one over the rate."""
+    slow, fast = (scipy.stats.norm(0, 100 * rate).pdf(0.1) for rate in (0.15, 0.3))
+    assert odds_of_a_return_twice_as_slow(until=until) == pytest.approx(slow / fast, rel=0.05)
+
+
+def test_runs_too_short_to_show_a_level_lean_less_to_a_slow_return():
+    assert 1 < odds_of_a_return_twice_as_slow(replicates=20) < odds_of_a_return_twice_as_slow()
 
 
 @pytest.mark.parametrize(

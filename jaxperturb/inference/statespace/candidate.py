@@ -20,8 +20,10 @@ from .shrinkage import Prior
 
 # The sd of a weak pull of the log states to their first guess, for cells that nothing informs.
 _ANCHOR_SD = 10.0
-# Per sample. Below this, a record is too short to show a mean level at all.
-_SLOWEST_RETURN = 0.15
+# A run of samples shows a mean level only if it lasts this many return times.
+_RETURNS_PER_RUN = 3.0
+# Per sample. A lower bound would draw every weak regulation to zero.
+_SLOWEST_RETURN_BOUNDS = 0.04, 0.15
 
 
 class Candidate(eqx.Module):
@@ -129,7 +131,9 @@ def cost_of_a_level(model: Candidate, weights: Float[Array, "S F"]) -> Float[Arr
     Without it, a fitted mean soaks up slow swings and the return looks too fast.
     """
     rates = weights[:, 1] / model.growth.density[1]
-    return jnp.log(rates**2 + _SLOWEST_RETURN**2).sum() / 2
+    run_length = model.linked.sum() / (model.linked & ~preceding(model.linked)).sum()
+    slowest = jnp.clip(_RETURNS_PER_RUN / run_length, *_SLOWEST_RETURN_BOUNDS)
+    return jnp.log(rates**2 + slowest**2).sum() / 2
 
 
 class CommonError(NamedTuple):
