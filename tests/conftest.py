@@ -125,6 +125,13 @@ def compile_quickly(request):
     jax.config.update("jax_disable_most_optimizations", quick and not as_users_do)
 
 
+@pytest.fixture
+def no_hidden_drivers(monkeypatch):
+    """For fits in which they play no part, since they need a program of their own."""
+    gate = "jaxperturb.inference.statespace.search._hidden_drivers_worth_trying"
+    monkeypatch.setattr(gate, lambda *_: False)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     # Thousands of live executables would exhaust the process's memory mappings.

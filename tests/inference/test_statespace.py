@@ -204,6 +204,12 @@ def test_runs_of_good_times_are_not_a_slow_return(red_noise):
     assert "runs of good and bad times" in fit.describe().remarks[0] and fit.describe().doubts
 
 
+def test_hidden_drivers_are_tried_without_a_hint_of_them(weather):
+    models = weather[1].models
+    assert models["hidden_drivers"].notna().any() and not weather[1].describe().doubts
+    assert len(weather[1].mixture.members) == np.flatnonzero(models["weight"])[-1] + 1
+
+
 def test_a_run_of_good_times_goes_on_into_the_future(red_noise):
     """With a forcing of f, log abundance gains about f in the next interval, and ρf after that."""
     fit = red_noise[1]
@@ -256,6 +262,7 @@ def test_a_common_error_and_a_sudden_shift_are_found():
     assert "a sudden shift in levels at time" in fit.describe().remarks[0]
 
 
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_zeros_below_a_detection_limit_are_not_crashes():
     case = surveys.draw("detection_limit", 0)
     result = jp.analyze(case.series, method=jp.StateSpace(dynamics="flow", density="saturating"))
@@ -263,6 +270,7 @@ def test_zeros_below_a_detection_limit_are_not_crashes():
     assert "too little to measure" in result.summary
 
 
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_shocks_that_replicates_share_are_not_dynamics():
     """Taken as independent, twelve years' weather would pin down links that do not exist."""
     rng, logs = np.random.default_rng(0), np.zeros((12, 10, 2))
@@ -301,6 +309,7 @@ def test_cover_classes_get_no_more_evidence_than_is_possible(weather):
 
 
 @pytest.mark.parametrize("mark", [0, np.nan])
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_a_species_that_is_absent_from_a_replicate_is_not_taken_as_rare(mark):
     """Lotka-Volterra rivals in three plots, and the first of them alone in two."""
     rng, rates = np.random.default_rng(0), np.array([[-0.5, -0.3], [-0.1, -0.4]])

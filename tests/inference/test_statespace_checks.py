@@ -24,6 +24,7 @@ from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_me
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import looks_like_life_stages, variants_worth_trying
 from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
+from jaxperturb.inference.statespace.weighing import weighed, weights_of
 from jaxperturb.inference.statespace.wording import doubts_about
 
 
@@ -71,7 +72,7 @@ def test_the_design_effect_is_kishs(correlation):
     [
         ({"memory": 0.2, "memory_suspected": True}, "unreliable", "explain 20%"),
         ({"memory_suspected": True}, "rough", "may be missing"),
-        ({"models": [model(hidden_drivers=0.6, weight=0.3)]}, "rough", "may come in runs"),
+        ({"models": [model(hidden_drivers=0.6, weight=0.45)]}, "rough", "may come in runs"),
         ({"models": [model(hidden_drivers=0.6, weight=0.9)]}, "rough", "times come in runs"),
         ({"models": [model(), model(density="stages", weight=0)]}, "rough", "life stages"),
     ],
@@ -153,6 +154,30 @@ def test_a_flood_is_believed_by_halves():
     shocks, known = np.array([[12.0, 0.0]]), np.zeros((1, 2, 2))
     calm, _ = jax.jit(reweighted)(np.ones(1), shocks, known, np.array([True]))
     assert calm == pytest.approx(1 / 9, rel=0.05)
+
+
+def fitted(log_evidence, density="linear", **form):
+    return SimpleNamespace(form=Form(True, density, **form), log_evidence=log_evidence)
+
+
+@given(st.floats(0, 5), st.lists(st.floats(-20, 0), max_size=4))
+def test_more_shapes_of_one_account_take_no_weight_from_a_rival(lag, others):
+    shapes = map(fitted, others, ["log", "curved", "saturating", "log_curved"])
+    weights = weights_of([fitted(0.0), fitted(-lag, forcing=0.55), *shapes])
+    assert weights.sum() == pytest.approx(1)
+    assert weights[1] == pytest.approx(scipy.special.expit(-lag / 2))
+
+
+def test_models_without_weight_come_last():
+    field = [
+        fitted(0.0),
+        fitted(-4.5, "log"),
+        fitted(-5.0, common_error=True),
+        fitted(-np.inf, taylor=True),
+    ]
+    ordered, weights = weighed(field)
+    assert [c.log_evidence for c in ordered] == [0, -5, -4.5, -np.inf]
+    assert (weights > 0).tolist() == [True, True, False, False]
 
 
 def test_a_catastrophe_shakes_hidden_drivers_too():

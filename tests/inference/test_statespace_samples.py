@@ -19,12 +19,7 @@ from jaxperturb.inference.statespace.strays import soundness
 
 KEY, TS = jr.key(0), np.arange(150.0)
 ESTIMATOR = jp.StateSpace(dynamics="flow", density="saturating", observations="counts")
-
-
-@pytest.fixture(autouse=True)
-def no_hidden_drivers(monkeypatch):
-    """They need a program of their own, and play no part here."""
-    monkeypatch.setattr(search, "hints_at_forcing", lambda *_: False)
+pytestmark = pytest.mark.usefixtures("no_hidden_drivers")
 
 
 def counted(values, **effort):

@@ -20,6 +20,7 @@ from jaxperturb.inference.statespace.settings import data_for
 
 KEY, TS = jr.key(0), np.arange(150.0)
 LINEAR_FLOW = jp.StateSpace(dynamics="flow", density="linear")
+pytestmark = pytest.mark.usefixtures("no_hidden_drivers")
 
 
 def wave_in(values, order):

@@ -1,7 +1,7 @@
 """A model as its fit goes on, round by round."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 import jax.random as jr
@@ -21,9 +21,6 @@ _SETTLING_ROUNDS, _PRUNING_ROUND = 2, 6
 _TOLERANCE = 0.2
 # The change in a log noise level below which it has come to rest.
 _STILL = 0.02
-# Laplace's method errs by a few units of log evidence, so differences count for this much.
-_TRUST_IN_EVIDENCE = 0.5
-_LEAST_WEIGHT = 0.06
 
 Item = TypeVar("Item")
 Done = TypeVar("Done")
@@ -37,6 +34,7 @@ class Budget(NamedTuple):
     trial: int
     finishing: int
     finalists: int
+    rivals: int
     # The rounds whose draws are kept, among all models; and how many are walked for each of them.
     exploring: int
     stride: int
@@ -45,8 +43,10 @@ class Budget(NamedTuple):
 def budget_for(data: Data) -> Budget:
     """With many species a round is dear, and the order of the models settles sooner."""
     if data.wide:
-        return Budget(shared=8, trial=14, finishing=6, finalists=3, exploring=33, stride=1)
-    return Budget(shared=0, trial=14, finishing=30, finalists=6, exploring=67, stride=2)
+        return Budget(
+            shared=8, trial=14, finishing=6, finalists=3, rivals=0, exploring=33, stride=1
+        )
+    return Budget(shared=0, trial=14, finishing=30, finalists=6, rivals=3, exploring=67, stride=2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +74,14 @@ class Contender:
         point, levels, *_ = self.progress
         filtered = run_filter(self.model, point, levels, data.rows)
         return np.asarray(filtered.logs), np.asarray(filtered.surprises)
+
+
+Field = list[Contender]
+"""The best first."""
+
+
+def ranked(contenders: Iterable[Contender]) -> Field:
+    return sorted(contenders, key=lambda contender: -contender.log_evidence)
 
 
 def improved(contender: Contender, rounds: int) -> Contender:
@@ -106,10 +114,3 @@ def in_parallel(
     # The matrices are small, and BLAS threads that spin between calls starve XLA.
     with threadpool_limits(1, "blas"):
         return cores.map_in_threads(run, items, max(1, int(2 * MOST_SLOPES // size)))
-
-
-def weights_of(field: Sequence[Contender], trust: float = _TRUST_IN_EVIDENCE) -> np.ndarray:
-    log_evidence = np.array([contender.log_evidence for contender in field])
-    weights = np.exp(trust * (log_evidence - log_evidence.max()))
-    weights *= weights >= min(_LEAST_WEIGHT * weights.sum(), 1)
-    return weights / weights.sum()

@@ -15,7 +15,8 @@ from ..base import Estimator, Suggestion
 from .fit import StateSpaceFit
 from .mixture import Mixture, mix
 from .saving import unpacked
-from .settings import Settings, data_for, weighed
+from .settings import Settings, contenders_for, data_for
+from .weighing import weighed
 
 
 class StateSpace(Settings, Estimator):
@@ -69,7 +70,7 @@ class StateSpace(Settings, Estimator):
         make_room_for_programs()
         with jax.enable_x64(True), working("Weighing state-space models", "fits") as tick:
             data = data_for(self, series)
-            field, weights = weighed(self, data, tick)
+            field, weights = weighed(contenders_for(self, data, tick, with_rivals=True))
             mixture = mix(data, field, weights, key_from_words(key_to_words(key)), tick)
         return self._fit_from(series, mixture)
 

@@ -46,7 +46,10 @@ class StateSpaceFit(SeriesResult, Fit):
 
     @property
     def models(self) -> pd.DataFrame:
-        """One row per model that was tried, the best first, with its log evidence and weight."""
+        """One row per model that was tried, with its log evidence and weight.
+
+        The best is first, and those with no weight are last.
+        """
         return pd.DataFrame(self.mixture.models)
 
     @property

@@ -64,6 +64,12 @@ class Form(NamedTuple):
     def dependence(self) -> Density:
         return DENSITIES[self.density]
 
+    @property
+    def account(self) -> "Form":
+        """What the ups and downs are put down to, whatever the shape of the dynamics."""
+        runs = self.forcing and 1.0
+        return self._replace(flow=True, density="", forcing=runs, additive_start=False)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Data:
@@ -163,7 +169,8 @@ class Data:
 
 def as_seen_by(form: Form, data: Data) -> Data:
     absent = data.absent | data.blanks if form.blanks_absent else data.absent
-    doubted = form.false_zeros & data.lone_zeros | form.outliers & data.spikes
+    doubted = data.lone_zeros if form.false_zeros else np.False_
+    doubted = doubted | data.spikes if form.outliers else doubted
     if not (absent | doubted).any():
         return data
     # Absence is next to nothing, unless growth depends on the logarithm of that.

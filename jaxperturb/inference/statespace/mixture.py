@@ -11,7 +11,7 @@ from ..._support.keys import key_to_words
 from ..._support.progress import Tick
 from ..archive import Record
 from .candidate import Draws
-from .contenders import Contender
+from .contenders import Contender, ranked
 from .exploring import explore
 from .forms import Data
 from .members import Local, Member, averaged
@@ -90,7 +90,7 @@ def mix(
         raise SolveError("the best state-space model of this series runs away; try the S-map")
     model, (point, levels, *_) = field[0].model, field[0].progress
     # Hidden drivers would soak up the traces of a hidden species too, and so may catastrophes.
-    unforced = [c for c in field if c.form.forcing is None]
+    unforced = ranked(contender for contender in field if contender.form.forcing is None)
     logs, surprises = unforced[0].filtered(data)
     calm = next(c for c in unforced if not c.form.catastrophes)
     unmasked = (logs, surprises) if calm is unforced[0] else calm.filtered(data)

@@ -9,7 +9,7 @@ _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6
 _PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
 # A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
 # So beyond those of three species, each has a price too.
-_PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 3.0, 0.65
+_PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 4.5, 0.65
 # A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
 # In Gompertz's form the two have the same slopes, and so share the price.
 _PRICE_OF_A_MAP = 1.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._support.errors import SolveError
 from ..._support.progress import Tick
-from .contenders import Contender, budget_for, improved, in_parallel
+from .contenders import Contender, Field, budget_for, improved, in_parallel, ranked
 from .drivers import calendar_period
 from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS
@@ -21,110 +21,167 @@ from .screening import Change, strays_worth_trying, variants_worth_trying, with_
 _HOPELESS = 12.0
 # The rounds that a model is spared if it starts from the fit of a like one.
 _HEAD_START = 4
+# In log evidence: another start is only worth repeating if it ended somewhere else.
+_ANOTHER_PEAK = 3.0
+# In a larger survey, hidden drivers that could earn their price leave a hint in the errors.
+_FEW_SPECIES, _FEW_ROWS = 4, 500
 
 
-def _ranked(contenders: Iterable[Contender]) -> list[Contender]:
-    return sorted(contenders, key=lambda contender: -contender.log_evidence)
+@dataclasses.dataclass(frozen=True)
+class _Trials:
+    """Short fits, which show what is worth finishing."""
 
+    data: Data
+    flows: Sequence[bool]
+    densities: Sequence[str]
+    known_period: float | None
+    tick: Tick
+    # Whether to fit accounts that lag a little. They change intervals, but hardly forecasts.
+    with_rivals: bool
+    # The first rounds of plain forms, from which like forms go on.
+    openings: dict[Form, Contender] = dataclasses.field(default_factory=dict)
+    fitted: dict[Form, Contender] = dataclasses.field(default_factory=dict)
 
-def _with_hidden_drivers(
-    data: Data, field: list[Contender], known_period: float | None, tick: Tick
-) -> list[Contender]:
-    """The leading models again, if the errors of their forecasts hint at runs of good times.
-
-    Such runs can pass for a drift, or for a bend in density dependence, so plainer forms get a try.
-    """
-    sound = [contender for contender in field if np.isfinite(contender.log_evidence)]
-    steady = [contender for contender in sound if not contender.form.drifting]
-    linear = [contender for contender in steady if contender.form.density == "linear"]
-    if data.wide or not steady or not hints_at_forcing(data, *steady[0].filtered(data)):
-        return []
-
-    def forced(start: tuple[Contender, float]) -> Contender:
-        plain, form = start[0], start[0].form._replace(forcing=start[1])
-        model, fresh = build(data, form)
-        progress = with_forcing(model, plain.progress)
-        # Terms that were pruned may be needed now.
-        progress = progress._replace(
-            levels=progress.levels._replace(log_scale=fresh.levels.log_scale)
-        )
-        contender = Contender(
-            form, model, progress, price_of(data, form, known_period), _HEAD_START
-        )
-        return improved(contender, budget_for(data).finishing)
-
-    leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
-    return in_parallel(forced, itertools.product(leading, AUTOCORRELATIONS), 2 * data.slopes, tick)
-
-
-def search(
-    data: Data, flows: Sequence[bool], densities: Sequence[str], period: float | None, tick: Tick
-) -> list[Contender]:
-    """Every form that was tried, the best first."""
-    known_period, budget = period or calendar_period(data.series), budget_for(data)
-    openings: dict[Form, Contender] = {}
-
-    def plain(form: Form) -> Form:
+    def _plain(self, form: Form) -> Form:
         """A form whose weights mean nearly the same, and whose rounds are the cheapest."""
-        return form._replace(flow=flows[-1], density=densities[0], outliers=False, taylor=False)
+        kind = form._replace(flow=self.flows[-1], density=self.densities[0])
+        return kind._replace(outliers=False, taylor=False)
 
-    def opened(form: Form) -> Contender:
-        return improved(Contender(form, *build(data, form)), budget.shared)
+    def started(self, form: Form) -> Contender:
+        return Contender(
+            form, *build(self.data, form), price_of(self.data, form, self.known_period)
+        )
 
-    def trial(form: Form) -> Contender:
-        start = Contender(form, *build(data, form), price=price_of(data, form, known_period))
-        if like := openings.get(plain(form)):
+    def _opened(self, form: Form) -> Contender:
+        return improved(self.started(form), budget_for(self.data).shared)
+
+    def _trial(self, form: Form) -> Contender:
+        start = self.started(form)
+        if like := self.openings.get(self._plain(form)):
             start = dataclasses.replace(start, progress=like.progress, rounds=like.rounds)
-        return improved(start, budget.trial - start.rounds)
+        return improved(start, budget_for(self.data).trial - start.rounds)
 
-    def tried(forms: list[Form]) -> list[Contender]:
-        if budget.shared:
-            new = [form for form in dict.fromkeys(map(plain, forms)) if form not in openings]
-            openings.update(zip(new, in_parallel(opened, new, data.slopes, tick), strict=True))
-        return in_parallel(trial, forms, data.slopes, tick)
+    def of(self, forms: Sequence[Form]) -> list[Contender]:
+        """In the order of `forms`. No form is fitted twice."""
+        fitted, size = self.fitted, self.data.slopes
+        fresh = [form for form in dict.fromkeys(forms) if form not in fitted]
+        if budget_for(self.data).shared:
+            new = [f for f in dict.fromkeys(map(self._plain, fresh)) if f not in self.openings]
+            self.openings.update(
+                (c.form, c) for c in in_parallel(self._opened, new, size, self.tick)
+            )
+        fitted |= {c.form: c for c in in_parallel(self._trial, fresh, size, self.tick)}
+        return [fitted[form] for form in forms]
 
-    def of_every_kind(form: Form) -> list[Form]:
-        forms = [form._replace(flow=flow, density=kind) for flow in flows for kind in densities]
-        return [f for f in forms if not (f.flow and f.dependence.for_maps)] or forms
+    def of_every_kind(self, form: Form) -> list[Contender]:
+        kinds = itertools.product(self.flows, self.densities)
+        forms = [form._replace(flow=flow, density=density) for flow, density in kinds]
+        return self.of([f for f in forms if not (f.flow and f.dependence.for_maps)] or forms)
 
-    def refined(field: list[Contender], changes: Iterable[Change]) -> list[Contender]:
-        """Each change is tried on the best form. Those that help are then made together."""
-        first, form = field[0], field[0].form
-        changes = [change for change in changes if change(form) != form]
-        variants = tried([change(form) for change in changes])
-        # Of two that conflict, the better is made last.
-        for change, variant in sorted(
-            zip(changes, variants, strict=True), key=lambda pair: pair[1].log_evidence
-        ):
-            # Another start is only worth repeating if it ended somewhere else.
-            margin = 3 * variant.form.additive_start
-            form = change(form) if variant.log_evidence > first.log_evidence + margin else form
-        known = {contender.form for contender in field + variants}
-        others = tried([other for other in of_every_kind(form) if other not in known])
-        return _ranked(field + variants + others)
 
-    base = with_richer_drivers(data, Form(flows[0], densities[0], known_period))
-    field = _ranked(tried(of_every_kind(base)))
-    strayed = refined(field, strays_worth_trying(data))
+def _merged(*fields: Iterable[Contender]) -> Field:
+    return ranked({contender.form: contender for contender in itertools.chain(*fields)}.values())
+
+
+def _refined(trials: _Trials, field: Field, changes: Iterable[Change]) -> Field:
+    """Each change is tried on the best form. Those that help are then made together."""
+    first, form = field[0], field[0].form
+    changes = [change for change in changes if change(form) != form]
+    variants = trials.of([change(form) for change in changes])
+    # Of two that conflict, the better is made last.
+    for change, variant in sorted(
+        zip(changes, variants, strict=True), key=lambda pair: pair[1].log_evidence
+    ):
+        if variant.log_evidence > first.log_evidence + _ANOTHER_PEAK * variant.form.additive_start:
+            form = change(form)
+    return _merged(field, variants, trials.of_every_kind(form))
+
+
+def _shortlist(trials: _Trials) -> Field:
+    """Strays come first, then the other parts, and last the finer points of a season."""
+    data, period = trials.data, trials.known_period
+    base = with_richer_drivers(data, Form(trials.flows[0], trials.densities[0], period))
+    field = ranked(trials.of_every_kind(base))
+    strayed = _refined(trials, field, strays_worth_trying(data))
     # One that found no false zero is the plain model again, and leads only by a luckier start.
     strayed = [c for c in strayed if not c.form.false_zeros or c.strays >= 1]
     # A trial's evidence is rough, so a narrow lead does not decide where the search goes on from.
     field = strayed if strayed[0].log_evidence > field[0].log_evidence + _HOPELESS else field
-    cleaned = as_seen_by(field[0].form, data)
-    field = refined(field, variants_worth_trying(cleaned, known_period is not None))
-    field = _ranked({contender.form: contender for contender in strayed + field}.values())
-    if with_richer_drivers(data, field[0].form) != field[0].form:
-        # A season that was only suspected has earned the terms that a known one starts with.
-        seasonal = [contender.form for contender in field if contender.form.period]
-        richer = tried([with_richer_drivers(data, form) for form in seasonal[: budget.finalists]])
-        field = _ranked(richer + [contender for contender in field if not contender.form.period])
+    changes = variants_worth_trying(as_seen_by(field[0].form, data), period is not None)
+    field = _merged(strayed, _refined(trials, field, changes))
+    if with_richer_drivers(data, field[0].form) == field[0].form:
+        return field
+    # A season that was only suspected has earned the terms that a known one starts with.
+    seasonal = [c.form for c in field if c.form.period][: budget_for(data).finalists]
+    richer = trials.of([with_richer_drivers(data, form) for form in seasonal])
+    return _merged(richer, (contender for contender in field if not contender.form.period))
+
+
+def _finalists(trials: _Trials, field: Field) -> Field:
+    """The leaders, which often differ only in their curves, and the best of some rival accounts."""
+    budget = budget_for(trials.data)
+    close = [c for c in field if c.log_evidence > field[0].log_evidence - _HOPELESS]
+    leaders = close[: budget.finalists]
+    seen = {contender.form.account for contender in leaders}
+    rivals = {c.form.account: c for c in reversed(close) if c.form.account not in seen}
+    return leaders + ranked(rivals.values())[: budget.rivals * trials.with_rivals]
+
+
+def _hidden_drivers_worth_trying(trials: _Trials, best: Contender) -> bool:
+    """A small survey cannot rule them out, and its intervals must allow for that."""
+    data = trials.data
+    if trials.with_rivals and len(data.counted) <= _FEW_SPECIES and len(data.linked) <= _FEW_ROWS:
+        return True
+    return not data.wide and hints_at_forcing(data, *best.filtered(data))
+
+
+def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
+    """The leading models again, with runs of good and bad times.
+
+    Such runs can pass for a drift, or for a bend in density dependence, so plainer forms get a try.
+    """
+    data = trials.data
+    sound = [contender for contender in field if np.isfinite(contender.log_evidence)]
+    steady = [contender for contender in sound if not contender.form.drifting]
+    if not (steady and _hidden_drivers_worth_trying(trials, steady[0])):
+        return []
+    within_reach = [c for c in steady if c.log_evidence > steady[0].log_evidence - 2 * _HOPELESS]
+    linear = [contender for contender in within_reach if contender.form.density == "linear"]
+
+    def forced(pair: tuple[Contender, float]) -> Contender:
+        plain, autocorrelation = pair
+        fresh = trials.started(plain.form._replace(forcing=autocorrelation))
+        progress = with_forcing(fresh.model, plain.progress)
+        # Terms that were pruned may be needed now.
+        levels = progress.levels._replace(log_scale=fresh.progress.levels.log_scale)
+        start = dataclasses.replace(
+            fresh, progress=progress._replace(levels=levels), rounds=_HEAD_START
+        )
+        return improved(start, budget_for(data).finishing)
+
+    leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
+    pairs = itertools.product(leading, AUTOCORRELATIONS)
+    return in_parallel(forced, pairs, 2 * data.slopes, trials.tick)
+
+
+def search(
+    data: Data,
+    flows: Sequence[bool],
+    densities: Sequence[str],
+    period: float | None,
+    tick: Tick,
+    *,
+    with_rivals: bool,
+) -> Field:
+    """Every form that was tried."""
+    trials = _Trials(
+        data, flows, densities, period or calendar_period(data.series), tick, with_rivals
+    )
+    field = _shortlist(trials)
     if not np.isfinite(field[0].log_evidence):
         raise SolveError("no state-space model could be fitted to this series; try the S-map")
-    close = [c for c in field if c.log_evidence > field[0].log_evidence - _HOPELESS]
-    close = close[: budget.finalists]
-    finished = in_parallel(lambda c: improved(c, budget.finishing), close, data.slopes, tick)
-    field = _ranked(finished + field[len(close) :])
-    field = _ranked(field + _with_hidden_drivers(data, field, known_period, tick))
+    rounds, finalists = budget_for(data).finishing, _finalists(trials, field)
+    field = _merged(field, in_parallel(lambda c: improved(c, rounds), finalists, data.slopes, tick))
+    field = _merged(field, _with_hidden_drivers(trials, field))
     # Two starts of one model are one model.
-    distinct = {c.form._replace(additive_start=False): c for c in reversed(field)}
-    return _ranked(distinct.values())
+    return ranked({c.form._replace(additive_start=False): c for c in reversed(field)}.values())

@@ -7,7 +7,7 @@ from ..._support import checks
 from ..._support.links import Links, as_links
 from ..._support.progress import Tick
 from ...data.series import TimeSeries
-from .contenders import Contender, weights_of
+from .contenders import Contender
 from .densities import DENSITIES
 from .forms import Data
 from .preparing import prepare
@@ -37,15 +37,16 @@ def data_for(settings: Settings, series: TimeSeries, until: float = np.inf) -> D
     return prepare(series, settings.observations, settings.effort, settings.links, until)
 
 
-def _densities(data: Data, maps: bool) -> list[str]:
+def _densities(data: Data) -> list[str]:
     """Near an equilibrium, stages fit most communities about as well, but with other slopes."""
     kinds = {name: kind for name, kind in DENSITIES.items() if data.degree or not kind.curved}
-    kinds = {name: kind for name, kind in kinds.items() if maps or not kind.for_maps}
     return [name for name in kinds if not kinds[name].recruits or looks_like_life_stages(data)]
 
 
-def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender], np.ndarray]:
-    """Every model that was tried, the best first, and its weight."""
+def contenders_for(
+    settings: Settings, data: Data, tick: Tick, *, with_rivals: bool
+) -> list[Contender]:
+    """Every model that was tried, the best first."""
     series = data.series
     if settings.dynamics == "map" and not series.even:
         raise ValueError("a map needs evenly spaced samples, and these are uneven; use a flow")
@@ -60,7 +61,5 @@ def weighed(settings: Settings, data: Data, tick: Tick) -> tuple[list[Contender]
             "give it in the series' own time units"
         )
     flows = {"flow": [True], "map": [False], "auto": [True, False] if series.even else [True]}
-    flows = flows[settings.dynamics]
-    densities = [settings.density] if given else _densities(data, maps=not all(flows))
-    field = search(data, flows, densities, settings.period, tick)
-    return field, weights_of(field)
+    densities, period = [settings.density] if given else _densities(data), settings.period
+    return search(data, flows[settings.dynamics], densities, period, tick, with_rivals=with_rivals)

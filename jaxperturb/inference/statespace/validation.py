@@ -10,12 +10,13 @@ from ..._support.errors import DataError, SolveError, warn
 from ..._support.progress import Tick
 from ...data.series import TimeSeries
 from ..skill import first_held_out_row
-from .contenders import Contender, budget_for, improved, in_parallel, weights_of
+from .contenders import Contender, budget_for, improved, in_parallel
 from .family import build, shown
 from .filtering import run_filter
 from .forms import Data, as_array, as_seen_by
-from .settings import Settings, data_for, weighed
+from .settings import Settings, contenders_for, data_for
 from .synchrony import shocks_as_noise
+from .weighing import forecast_weights, in_the_running
 
 # The held-out half is forecast in parts, each by a fit to all that comes before it.
 _PARTS, _PARTS_IF_WIDE = 12, 3
@@ -24,8 +25,6 @@ _AFRESH = 4
 _UPDATING_ROUNDS = 3
 # More rows may favour a runner-up.
 _FEWEST_REFITTED = 4
-# The evidence overrates the model that suits the past best, so forecasts are pooled more evenly.
-_TRUST_IN_EVIDENCE = 0.1
 
 
 def _refitted(old: Contender, data: Data) -> Contender:
@@ -81,18 +80,17 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
     forecasts = np.full(whole.present.shape, np.nan)
     try:
         data = data_for(settings, series, first)
-        field, weights = weighed(settings, data, tick)
+        field = contenders_for(settings, data, tick, with_rivals=False)
     except (DataError, SolveError) as error:
         warn(f"forecasts could not be tested, as the first half is too poor ({error})")
         return forecasts
-    count = max(np.count_nonzero(weights), 1 if whole.wide else _FEWEST_REFITTED)
-    field = field[:count]
+    field = field[: max(in_the_running(field), 1 if whole.wide else _FEWEST_REFITTED)]
     for number, end in enumerate([first, *later]):
         if number:
             data = data_for(settings, series, end)
             refit = functools.partial(_carried_on if number % _AFRESH else _refitted, data=data)
             field = in_parallel(refit, field, data.slopes, tick)
-        unseen, weights = whole.linked & ~data.linked, weights_of(field, _TRUST_IN_EVIDENCE)
+        unseen, weights = whole.linked & ~data.linked, forecast_weights(field)
         each = (w * _forecasts(c, whole) for c, w in zip(field, weights, strict=True) if w)
         forecasts[unseen] = np.sum(list(each), 0)[unseen]
     return forecasts

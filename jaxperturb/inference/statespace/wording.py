@@ -13,7 +13,7 @@ from .mixture import Mixture
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
 # The weight on hidden drivers at which an uncounted species is a real risk.
-_LIKELY_FORCING = 0.25
+_LIKELY_FORCING = 0.4
 # The lag in log evidence that rules out life stages, and the weight that settles on them.
 _NOT_STAGES, _SURELY_STAGES = 8.0, 0.9
 # The design effect at which a 90% interval covers only 82% of the time.
