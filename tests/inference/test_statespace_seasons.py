@@ -30,7 +30,9 @@ def wave_in(values, order):
 
 @pytest.mark.parametrize("kind", ["seasonal", "undated_season"])
 def test_a_season_is_found(kind):
-    assert LINEAR_FLOW.fit(surveys.draw(kind, 0).series, key=KEY).models["period"][0] == 12
+    fit = LINEAR_FLOW.fit(surveys.draw(kind, 0).series, key=KEY)
+    assert fit.models["period"][0] == 12
+    assert "not how easily species are found" in fit.describe().remarks[-1]
 
 
 def test_a_birth_pulse_keeps_its_third_harmonic():

@@ -52,6 +52,11 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     ]
     if len(counted):
         lines.append(f"{listed(counted)} are taken as counts, with negative binomial noise.")
+    if best["period"]:
+        lines.append(
+            "The season is taken to change abundance, and not how easily species are found; the "
+            "samples cannot tell which. A known change in the catch can be given as the effort."
+        )
     limited = np.isfinite(detection_limits(series.values, mixture.counted))
     if best.get("censored") and limited.any():
         lines.append(
