@@ -19,10 +19,9 @@ from ..metrics.base import warn_about_delays
 from ..metrics.growth import GrowthRates, growth_rates
 from ..metrics.interactions import InteractionStrengths, interaction_strengths
 from ..metrics.species import Sensitivity, sensitivity
+from .central import central_rates, central_sensitivity
 
 _LEVEL = 0.9
-# What a verdict needs, however few are wanted for the intervals.
-_VERDICT_DRAWS = 40
 
 
 class Measures(NamedTuple):
@@ -71,18 +70,29 @@ def _interactions(
     return interaction_strengths(lin, ensemble, units=None if named == "raw" else units)
 
 
+def _durations(lin: Linearization, steps: int) -> np.ndarray:
+    """Of the window that starts at each row."""
+    spans = np.append(lin.propagators.duration, np.full(steps, np.nan))
+    return np.convolve(spans, np.ones(steps), "valid")
+
+
 def measure(
-    fit: Fit, units: str, steps: int, draws: int, key: PRNGKeyArray, calibrated: bool
+    fit: Fit, units: str, steps: int, draws: int, key: PRNGKeyArray, averaged: int
 ) -> Measures:
-    """`draws` is the number for the intervals. A `calibrated` fit's verdict may need more."""
+    """`draws` give the intervals, and `averaged` draws the estimates, or else the fit itself."""
     lin, unit = fit.linearization, units_of(fit, units)
     # Here, since a compiled program would warn only the first time.
     warn_about_delays(lin, resolve_horizon(lin, None, steps, frozen=False, per_row=False))
-    count = max(draws, _VERDICT_DRAWS * calibrated)
+    count = max(draws, averaged)
     ensemble, drawn = _measure_draws(fit, lin, unit, steps, count, key) if count else (None, None)
     rates, spread = _metrics(lin, unit, steps)
     if ensemble is None or drawn is None:
         return Measures(rates, spread, np.empty((0, len(lin.ts))), np.empty((0, *lin.states.shape)))
+    if averaged:
+        first = jax.tree.map(lambda leaf: leaf[:averaged], drawn)
+        rates = central_rates(rates, first[0])
+        log_mean_square = 2 * _durations(lin, steps) * np.asarray(rates.median)
+        spread = central_sensitivity(spread, first[1], log_mean_square)
     measures = Measures(rates, spread, np.asarray(drawn[0].median), np.asarray(drawn[1].share))
     if not draws:
         return measures

@@ -14,6 +14,8 @@ from ..report.findings import Options
 _DEFAULT_STEPS = 3
 # With fewer than 19 draws, no pair of them bounds a 90% interval.
 _DEFAULT_DRAWS, _FEWEST_DRAWS = 99, 19
+# What an estimate and a verdict need, however large the series.
+_FEWEST_AVERAGED = 40
 # Bounds on the matrices held, and on the arithmetic of the bootstrap.
 _MOST_ENTRIES, _MOST_DRAW_WORK = 2e7, 3e11
 # The arithmetic of one kernel weight.
@@ -72,6 +74,12 @@ def _draws(series: TimeSeries, wanted: int | None, remarks: list[str]) -> int:
         )
         return 0
     return draws
+
+
+def draws_to_average(series: TimeSeries) -> int:
+    """The same whatever number is wanted for the intervals, so that the estimates are too."""
+    affordable = _MOST_ENTRIES / (len(series) * len(series.species) ** 2)
+    return int(np.clip(affordable, _FEWEST_AVERAGED, _DEFAULT_DRAWS))
 
 
 def plan(series: TimeSeries, options: Options) -> Plan:

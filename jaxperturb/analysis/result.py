@@ -22,8 +22,9 @@ class Analysis(Findings):
         series: The data, as they were analysed.
         fit: The fit that was chosen.
         skill: How well it forecasts.
-        rates: The growth rates of a pulse at each time.
-        sensitivity: Each species' part in the response at each time.
+        rates: The growth rates of a pulse at each time. For a state-space fit they are the mean of
+            the middle half of the draws, and so differ a little from those of its `linearization`.
+        sensitivity: Each species' part in the response at each time, likewise.
         rate_bounds: 90% intervals of `rates`; None if there were no draws.
         sensitivity_bounds: The same for `sensitivity`.
         outlook: The `Outlook` from the latest sample; None without draws.

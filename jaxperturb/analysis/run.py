@@ -19,7 +19,7 @@ from ..report.summary import cautions
 from .choosing import choose_fit
 from .doubts import doubts_in
 from .measuring import fitted_values, measure
-from .planning import plan
+from .planning import draws_to_average, plan
 from .result import Analysis
 from .sources import Data, Source, load
 from .verdict import judge
@@ -63,9 +63,8 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
             )
         description = choice.fit.describe()
         with working("Measuring the responses"):
-            measures = measure(
-                choice.fit, options.units, steps, draws, draw_key, description.calibrated
-            )
+            averaged = draws_to_average(survey.series) if description.calibrated else 0
+            measures = measure(choice.fit, options.units, steps, draws, draw_key, averaged)
             today = _outlook(choice.fit, options, steps, draws)
     if np.isnan(measures.rates.median).all():
         raise DataError(

@@ -43,7 +43,10 @@ class Description(NamedTuple):
     """What the fit itself chose, as sentences."""
     doubts: tuple[Doubt, ...] = ()
     calibrated: bool = False
-    """Whether the spread of its ensemble is known to match its real error."""
+    """Whether the spread of its ensemble is known to match its real error.
+
+    If so, `analyze` reports the middle of the ensemble's metrics.
+    """
 
 
 class Suggestion(NamedTuple):

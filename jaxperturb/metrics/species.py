@@ -76,7 +76,7 @@ def _spread(
     )
 
 
-def _fields(correlation: Array, logs: Array, log_volume: Array) -> dict[str, Array]:
+def spread_fields(correlation: Array, logs: Array, log_volume: Array) -> dict[str, Array]:
     """The arrays of a `Sensitivity`."""
     # Σᵢⱼ = Pᵢⱼ·√(ΣᵢᵢΣⱼⱼ)
     pair_logs = (logs[..., None] + logs[..., None, :]) / 2
@@ -106,8 +106,8 @@ def _sensitivities(window: Propagators, initial: Array | None) -> dict[str, Arra
         known = jnp.isfinite(initial).all((0, 1))
         initial = jnp.where(known, initial, la.identity(initial))
     by_row = (jnp.moveaxis(part, -1, 0) for part in _spread(window, initial))
-    fields = {name: jnp.moveaxis(field, 0, -1) for name, field in _fields(*by_row).items()}
-    return nan_unless(known, fields)
+    fields = spread_fields(*by_row)
+    return nan_unless(known, {name: jnp.moveaxis(field, 0, -1) for name, field in fields.items()})
 
 
 def sensitivity(
