@@ -1,6 +1,6 @@
 """How right `analyze` is on simulated surveys, and whether its verdict knows.
 
-Run with `python -m benchmarks.trust`. Seeds below 9000 were used in development.
+Run with `python -m benchmarks.trust`. Seeds below 12,000 were used in development.
 """
 
 import argparse
@@ -101,7 +101,9 @@ def report(runs: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(surveys.KINDS))
-    parser.add_argument("--seeds", type=int, nargs=2, default=[9000, 9005], metavar=("FROM", "TO"))
+    parser.add_argument(
+        "--seeds", type=int, nargs=2, default=[12000, 12005], metavar=("FROM", "TO")
+    )
     parser.add_argument("--method", default="auto")
     parser.add_argument("--out", help="a CSV file for every run's scores")
     arguments = parser.parse_args()

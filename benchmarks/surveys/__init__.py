@@ -33,7 +33,7 @@ COMPLETE = (
         "parasitoid interference beetles immigration catastrophes densities mutualists "
         "temperature scramble epidemic droughts recruitment annuals allee",
     )
-    | _kinds(held_out, "fishery patches chemostat cold_winters")
+    | _kinds(held_out, "fishery patches chemostat cold_winters thirty_years")
 )
 KINDS = COMPLETE | _kinds(incomplete, "hidden_species delayed white_noise shuffled")
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from .systems import autoregression
+from .systems import autoregression, community
 from .truth import Case, case_of, counted, lognormal, simulated
 
 
@@ -62,3 +62,11 @@ def cold_winters(rng: Generator) -> Case:
 
     run = simulated(rng, growth, np.ones(2), np.arange(150.0), rng.uniform(0.05, 0.12))
     return case_of([run], lognormal(rng, run.states))
+
+
+def thirty_years(rng: Generator) -> Case:
+    """Annual counts of three competitors, for as long as one career."""
+    growth, noise = community(rng, 3, 0.4, 1.5, sd=0.3), rng.uniform(0.2, 0.35)
+    shared = rng.uniform(0, 0.6)
+    run = simulated(rng, growth, np.ones(3), np.arange(30.0), noise, flow=False, shared=shared)
+    return counted(rng, run, rng.uniform(50, 300, 3), rng.uniform(50, 200))
