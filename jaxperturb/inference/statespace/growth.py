@@ -116,8 +116,9 @@ class Growth(eqx.Module):
             relative = jnp.exp(v)
             saturating = _saturating(relative)
             pairs = (links + varying[node] if len(self.on_links) else links) * density
-            pairs += curves[0] + curves[1] * raw + saturating * _polynomial(curves[2:], saturating)
-            pairs += relative * _polynomial(losses, saturating[:, None])
+            bends = jnp.polyval(curves[2:][::-1], saturating)
+            pairs += curves[0] + curves[1] * raw + saturating * bends
+            pairs += relative * jnp.polyval(losses[::-1], saturating[:, None])
             return own + pairs.sum(1)
 
         return rates
@@ -125,11 +126,6 @@ class Growth(eqx.Module):
 
 def _saturating(relative: ArrayLike) -> Array:
     return (relative - 1) / (relative + 1)  # type: ignore
-
-
-def _polynomial(coefficients: Array, x: Array) -> Array:
-    """By Horner's rule, with the constant first."""
-    return functools.reduce(lambda total, c: total * x + c, reversed(list(coefficients)))
 
 
 def saturating_powers(relative: ArrayLike, degree: int) -> list:
