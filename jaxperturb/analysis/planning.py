@@ -29,8 +29,13 @@ class Plan(NamedTuple):
     remarks: tuple[str, ...]
 
 
+def _entries(series: TimeSeries) -> int:
+    """In one Jacobian for each row."""
+    return len(series) * len(series.species) ** 2
+
+
 def _check_size(series: TimeSeries) -> None:
-    if len(series) * len(series.species) ** 2 > _MOST_ENTRIES:
+    if _entries(series) > _MOST_ENTRIES:
         raise DataError(
             f"{len(series):,} rows of {len(series.species)} species are too many together: rows × "
             f"species² may be at most {_MOST_ENTRIES:,.0f}. Choose fewer with {option('species')}"
@@ -64,8 +69,7 @@ def _draws(series: TimeSeries, wanted: int | None, remarks: list[str]) -> int:
         if checks.count(wanted, "draws", 0) == 1:
             raise ValueError(f"{option('draws')} must be 0, or at least 2")
         return int(wanted)
-    rows = len(series)
-    entries = rows * len(series.species) ** 2
+    rows, entries = len(series), _entries(series)
     work = rows * (entries + _WORK_PER_PAIR * rows)
     draws = int(min(_DEFAULT_DRAWS, _MOST_ENTRIES / entries, _MOST_DRAW_WORK / work))
     if draws < _FEWEST_DRAWS:
@@ -78,8 +82,7 @@ def _draws(series: TimeSeries, wanted: int | None, remarks: list[str]) -> int:
 
 def draws_to_average(series: TimeSeries) -> int:
     """The same whatever number is wanted for the intervals, so that the estimates are too."""
-    affordable = _MOST_ENTRIES / (len(series) * len(series.species) ** 2)
-    return int(np.clip(affordable, _FEWEST_AVERAGED, _DEFAULT_DRAWS))
+    return int(np.clip(_MOST_ENTRIES / _entries(series), _FEWEST_AVERAGED, _DEFAULT_DRAWS))
 
 
 def plan(series: TimeSeries, options: Options) -> Plan:
