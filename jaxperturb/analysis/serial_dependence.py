@@ -1,5 +1,8 @@
 """Whether a sample says anything about the next, with no model of how."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import scipy.special
@@ -12,10 +15,17 @@ _SIGNIFICANCE = 0.002
 _TINY = 1e-9
 
 
-def _normal_scores(series: TimeSeries) -> np.ndarray:
-    """Within each replicate, so that a difference of level does not pass for persistence."""
-    groups = pd.DataFrame(np.asarray(series.values)).groupby(series.labels.replicate_codes())
-    return np.asarray(scipy.stats.norm.ppf(groups.rank() / (groups.transform("count") + 1)))
+def _normal_scores(series: TimeSeries) -> tuple[np.ndarray, np.ndarray]:
+    """Within each replicate, so that a difference of level does not pass for persistence.
+
+    Also, how many other samples each was ranked against.
+    """
+    codes = series.labels.replicate_codes()
+    groups = pd.DataFrame(np.asarray(series.values)).groupby(codes)
+    counts = groups.transform("count")
+    scores = pd.DataFrame(scipy.stats.norm.ppf(groups.rank() / (counts + 1)))
+    centred = scores - scores.groupby(codes).transform("mean")
+    return np.asarray(centred), np.maximum(np.asarray(counts) - 1, 1)
 
 
 def _unit_columns(table: np.ndarray) -> np.ndarray:
@@ -26,14 +36,16 @@ def _unit_columns(table: np.ndarray) -> np.ndarray:
     return centred / np.linalg.norm(centred, axis=0).clip(min=_TINY)
 
 
-def _log_chance(scores: np.ndarray, rows: np.ndarray, *, robust: bool) -> float:
+def _log_chance(scores: np.ndarray, others: np.ndarray, rows: np.ndarray, *, robust: bool) -> float:
     """Of the strongest pair of columns, or of all species' own persistence, were they normal.
 
     If `robust`, variances come from the products themselves, and not from their factors.
     """
     # The squares catch a hump-shaped map, whose successive values are uncorrelated.
     now = _unit_columns(np.hstack([scores[rows], scores[rows] ** 2]))
-    own, following = now[:, : scores.shape[1]], _unit_columns(scores[rows + 1])
+    # Scores sum to zero, so a high one is followed by a low one even in noise.
+    expected = -np.nan_to_num(scores[rows]) / others[rows]
+    own, following = now[:, : scores.shape[1]], _unit_columns(scores[rows + 1] - expected)
     persistence = (own * following).sum(1)
     if robust:
         variances, pooled = (now**2).T @ following**2, persistence @ persistence
@@ -45,7 +57,9 @@ def _log_chance(scores: np.ndarray, rows: np.ndarray, *, robust: bool) -> float:
     return float(np.min(scipy.special.log_ndtr(-extremes) + np.log([4 * z.size, 4])))
 
 
-def _beats_every_shuffle(series: TimeSeries, scores: np.ndarray, rows: np.ndarray) -> bool:
+def _beats_every_shuffle(
+    series: TimeSeries, scores: np.ndarray, log_chance: Callable[[np.ndarray], float]
+) -> bool:
     sampled = np.flatnonzero(np.isfinite(scores).any(1))
     codes, rng = series.labels.replicate_codes()[sampled], np.random.default_rng(0)
     places = sampled[np.argsort(codes, kind="stable")]
@@ -55,8 +69,8 @@ def _beats_every_shuffle(series: TimeSeries, scores: np.ndarray, rows: np.ndarra
         table[places] = scores[sampled[np.lexsort([rng.random(len(codes)), codes])]]
         return table
 
-    observed, count = _log_chance(scores, rows, robust=False), round(1 / _SIGNIFICANCE) - 1
-    return all(_log_chance(shuffled(), rows, robust=False) > observed for _ in range(count))
+    observed, count = log_chance(scores), round(1 / _SIGNIFICANCE) - 1
+    return all(log_chance(shuffled()) > observed for _ in range(count))
 
 
 def depends_on_the_past(series: TimeSeries) -> bool:
@@ -65,6 +79,8 @@ def depends_on_the_past(series: TimeSeries) -> bool:
     The robust one is not misled by the chance meetings of rare species, but cannot see even a
     clear cycle in 30 rows.
     """
-    scores, rows = _normal_scores(series), np.flatnonzero(series.linked)
-    plain_to_see = _log_chance(scores, rows, robust=True) < np.log(_SIGNIFICANCE)
-    return bool(plain_to_see or _beats_every_shuffle(series, scores, rows))
+    scores, others = _normal_scores(series)
+    log_chance = partial(_log_chance, others=others, rows=np.flatnonzero(series.linked))
+    if log_chance(scores, robust=True) < np.log(_SIGNIFICANCE):
+        return True
+    return _beats_every_shuffle(series, scores, partial(log_chance, robust=False))
