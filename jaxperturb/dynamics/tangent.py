@@ -43,6 +43,7 @@ class _LocalDynamics(NamedTuple):
     jacobians: Float[Array, "T S S"]
     motion: Float[Array, "T S"]
     status: Status
+    arrivals: Float[Array, "T S"] | None = None
 
 
 def _local_dynamics(
@@ -66,18 +67,16 @@ def _map_steps(field: Field, ts: Array, states: Array) -> Propagators:
 
 def _flow_steps(
     field: Field, ts: Array, states: Array, valid: Array, solver: Solver
-) -> tuple[Propagators, Array]:
+) -> tuple[Propagators, Array, Array]:
     if len(ts) == 1:
-        return _map_steps(field, ts, states), jnp.array(True)
-    spans = jnp.diff(ts)
-    steps, _, ok = flow_propagators(field, states[:-1], ts[:-1], spans, valid, solver, states[1:])
-    return steps, ok
+        return _map_steps(field, ts, states), states[1:], jnp.array(True)
+    return flow_propagators(field, states[:-1], ts[:-1], jnp.diff(ts), valid, solver, states[1:])
 
 
 def _flow_from_start(problem: InitialValueProblem) -> tuple[Array, Propagators, Status]:
     field, x0, ts, solver = problem
     states, status = flow_states(field, x0, ts, solver)
-    steps, ok = _flow_steps(field, ts, states, jnp.full(len(ts) - 1, status.ok), solver)
+    steps, _, ok = _flow_steps(field, ts, states, jnp.full(len(ts) - 1, status.ok), solver)
     return states, steps, Status(ok=status.ok & ok, detail=status.detail)
 
 
@@ -120,11 +119,12 @@ def _from_states(
     valid = linked & present[:-1]
     if field.discrete:
         valid &= jnp.abs(jnp.diff(ts) - 1) <= WHOLE_TOLERANCE
-        steps, ok = _map_steps(field, ts, states).only_where(valid), jnp.array(True)
+        steps, ends, ok = _map_steps(field, ts, states).only_where(valid), None, jnp.array(True)
     else:
-        steps, ok = _flow_steps(field, ts, states, valid, solver)
+        steps, ends, ok = _flow_steps(field, ts, states, valid, solver)
     local = _local_dynamics(field, ts, states, steps, Status(ok=ok, detail=_NO_ROW))
     return local._replace(
+        arrivals=jnp.concatenate([states[:1], local.motion[:-1] if ends is None else ends]),
         states=nan_unless(present[:, None], local.states),
         motion=nan_unless(present[:, None], local.motion),
         jacobians=nan_unless(present[:, None, None], local.jacobians),
@@ -147,6 +147,7 @@ def _assemble(
         time="discrete" if field.discrete else "continuous",
         spacing=spacing,
         motion=local.motion,
+        arrivals=local.states if local.arrivals is None else local.arrivals,
         jacobian_interval=1.0 if field.discrete else None,
         labels=labels,
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
@@ -104,6 +105,7 @@ def _stacked(
             time="discrete",
             spacing=interval,
             motion=motion,
+            arrivals=jnp.roll(motion, 1, 0),
             labels=labels,
         )
 

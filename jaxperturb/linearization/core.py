@@ -64,6 +64,9 @@ class Linearization(SeriesResult):
     jacobian_interval: float | None = eqx.field(static=True, default=None, repr=False)
     # Samples spanned by delay coordinates; 0 for native ones.
     delay: int = eqx.field(static=True, default=0, repr=False)
+    # Where the step into each later row ends, before any shock multiplies it. Such a shock scales a
+    # pulse along with the state, so the pulse's relative size is settled by then.
+    arrivals: Float[Array, "T S"] | None = eqx.field(default=None, repr=False)
 
     @property
     def steps(self) -> Float[Array, "T-1 S S"]:
@@ -188,6 +191,7 @@ def _in_fixed_units(lin: Linearization, units: Array) -> Linearization:
         if lin.jacobians is None
         else nan_unless(usable, _divide_finite(lin.jacobians, column / units)),
         motion=None if lin.motion is None else _divide_finite(lin.motion, units),
+        arrivals=None if lin.arrivals is None else _divide_finite(lin.arrivals, units),
     )
 
 
@@ -195,7 +199,10 @@ def _in_fixed_units(lin: Linearization, units: Array) -> Linearization:
 def _in_relative_units(lin: Linearization) -> Linearization:
     usable = (lin.states > 0).all(1)
     units = jnp.where(usable[:, None], lin.states, 1)
-    propagators = lin.propagators.in_units(units[:-1].T, units[1:].T)
+    ends = (lin.states if lin.arrivals is None else lin.arrivals)[1:]
+    valid = usable[:-1] & usable[1:] & (ends > 0).all(1)
+    propagators = lin.propagators.in_units(units[:-1].T, jnp.where(valid[:, None], ends, 1).T)
+    states = nan_unless(usable[:, None], jnp.ones_like(units))
     jacobians = motion = None
     if lin.jacobians is not None and lin.motion is not None:
         if lin.time == "continuous":
@@ -209,8 +216,9 @@ def _in_relative_units(lin: Linearization) -> Linearization:
         jacobians = nan_unless(defined[:, None, None], jacobians)
     return dataclasses.replace(
         lin,
-        propagators=propagators.only_where(usable[:-1] & usable[1:]),
-        states=nan_unless(usable[:, None], jnp.ones_like(units)),
+        propagators=propagators.only_where(valid),
+        states=states,
         jacobians=jacobians,
         motion=motion,
+        arrivals=None if lin.arrivals is None else states,
     )

@@ -53,6 +53,17 @@ def test_a_tiny_change_follows_the_steps_and_a_large_one_does_not(seasonal):
         assert_allclose(line.get_ydata(), result.to_dataframe()[show][::3])
 
 
+def test_relative_steps_give_the_relative_change_under_the_same_shocks(seasonal):
+    fit = seasonal[1]
+    futures = fit.forecast_ensemble(6, 200, key=KEY)
+    changed = fit.forecast_ensemble(6, 200, key=KEY, change={"x2": 1e-6})
+    steps = np.asarray(futures.rescale("relative").steps)
+    moved = (changed.states / futures.states - 1)[:, 2] / 1e-6
+    assert_allclose((steps[:, 1] @ steps[:, 0])[:, :, 1], moved, atol=1e-4)
+    past = fit.linearization.rescale("relative")
+    assert_allclose(past.steps, past.jacobians[:-1], atol=1e-12)
+
+
 def test_a_latent_fit_gives_the_closed_form_of_logistic_recovery():
     class Logistic(jp.Flow):
         r: float

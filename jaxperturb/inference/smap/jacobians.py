@@ -39,14 +39,16 @@ def _jacobians(
 @eqx.filter_jit
 def _parts(
     settings: Settings, series: TimeSeries, slopes: Array, fitted: Array, states: Array
-) -> tuple[Propagators, Array, Array]:
+) -> tuple[Propagators, Array, Array, Array]:
     present = jnp.isfinite(fitted).all(1)
     jacobians, motion = _jacobians(settings, *map(jnp.nan_to_num, (slopes, fitted, states)))
     jacobians = nan_unless(present[:, None, None], jacobians)
     durations = spans(series)
     if settings.response == "growth":
         steps = Propagators.from_rates(la.batch_last(jacobians), durations)
+        ends = jnp.nan_to_num(states) * jnp.exp(jnp.nan_to_num(fitted) * durations[:, None])
     else:
+        ends = motion
         durations = jnp.full_like(durations, series.interval or durations[-1])
         steps = Propagators.from_matrices(la.batch_last(jacobians), durations)
     steps = steps.take(slice(-1)).only_where(series.linked)
@@ -54,7 +56,9 @@ def _parts(
     if settings.lag_spacing > 1:
         # A sample between the lags can be missing where the fit is not.
         known &= jnp.isfinite(jnp.concatenate([fitted, states[:, : -fitted.shape[1]]], 1))
-    return steps, jacobians, nan_unless(known, motion)
+    # Errors multiply the abundances only where the response is a growth rate.
+    arrivals = jnp.roll(ends, 1, 0) if settings.response in ("growth", "ricker") else states
+    return steps, jacobians, nan_unless(known, motion), arrivals
 
 
 def lagged_names(species: tuple[str, ...], lags: int, spacing: int) -> tuple[str, ...]:
@@ -65,7 +69,8 @@ def lagged_names(species: tuple[str, ...], lags: int, spacing: int) -> tuple[str
 def to_linearization(
     settings: Settings, series: TimeSeries, slopes: Array, fitted: Array, states: Array
 ) -> Linearization:
-    steps, jacobians, motion = _parts(floats_to_arrays(settings), series, slopes, fitted, states)
+    parts = _parts(floats_to_arrays(settings), series, slopes, fitted, states)
+    steps, jacobians, motion, arrivals = parts
     return Linearization(
         propagators=steps,
         states=states,
@@ -74,6 +79,7 @@ def to_linearization(
         time="continuous" if settings.response == "growth" else "discrete",
         spacing=series.interval if series.even else None,
         motion=motion,
+        arrivals=arrivals,
         delay=delay_of(settings),
         labels=dataclasses.replace(
             series.labels, species=lagged_names(series.species, delay_of(settings) + 1, 1)

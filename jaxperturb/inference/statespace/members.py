@@ -106,5 +106,6 @@ def to_linearization(series: TimeSeries, local: Local) -> Linearization:
         time="discrete",
         spacing=series.interval if series.even else None,
         motion=motion,
+        arrivals=as_float(np.roll(local.motion, 1, 0)),
         labels=series.labels,
     )
