@@ -49,12 +49,15 @@ def scores(case: surveys.Case, result: jp.Analysis) -> dict[str, float]:
     }
 
 
+def grades(result: jp.Analysis) -> dict[str, str]:
+    return {f"{name} grade": claim.grade for name, claim in result.verdict.claims().items()}
+
+
 def one_run(kind: str, seed: int, method: str) -> dict[str, object]:
     case = surveys.draw(kind, seed)
     with warnings.catch_warnings(action="ignore", category=jp.ReliabilityWarning):
         result = jp.analyze(case.series, method=method, progress=False)
-    grades = {f"{name} grade": claim.grade for name, claim in result.verdict.claims().items()}
-    return {"kind": kind, "seed": seed} | scores(case, result) | grades
+    return {"kind": kind, "seed": seed} | scores(case, result) | grades(result)
 
 
 def by_kind(runs: pd.DataFrame) -> pd.DataFrame:

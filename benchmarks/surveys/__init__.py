@@ -7,9 +7,19 @@ from numpy.random import Generator
 
 from . import beyond_family, driven, held_out, in_family, incomplete, sampling
 from .in_family import many, sparse_web
-from .truth import HORIZON, Case, Run
+from .truth import HORIZON, Case, Run, asked_otherwise
 
-__all__ = ["COMPLETE", "HORIZON", "KINDS", "Case", "Run", "draw", "many", "sparse_web"]
+__all__ = [
+    "COMPLETE",
+    "HORIZON",
+    "KINDS",
+    "Case",
+    "Run",
+    "asked_otherwise",
+    "draw",
+    "many",
+    "sparse_web",
+]
 
 Kinds = dict[str, Callable[[Generator], Case]]
 

@@ -33,6 +33,8 @@ class Case:
     median: np.ndarray
     share: np.ndarray
     runs: list[Run] = dataclasses.field(default_factory=list)
+    # The runs' species that the series holds.
+    seen: list[int] = dataclasses.field(default_factory=list)
 
 
 def _move(
@@ -89,20 +91,41 @@ def case_of(
     runs: list[Run], values: np.ndarray, seen: list[int] | None = None, **options: object
 ) -> Case:
     seen = list(range(values.shape[1])) if seen is None else seen
-    unit, medians, shares = np.nanstd(values, 0, ddof=1), [], []
+    series = jp.TimeSeries(np.concatenate([run.ts for run in runs]), values, **options)
+    return Case(series, *_answer(runs, seen, np.nanstd(values, 0, ddof=1), HORIZON), runs, seen)
+
+
+def asked_otherwise(case: Case, units: str, steps: int) -> Case:
+    """The same survey, with the truth in other units or over another number of samples."""
+    if not case.runs:
+        return case
+    runs = [_in_logs(run) for run in case.runs] if units == "relative" else case.runs
+    sd = np.nanstd(np.asarray(case.series.values), 0, ddof=1)
+    median, share = _answer(runs, case.seen, sd if units == "std" else np.ones_like(sd), steps)
+    return dataclasses.replace(case, median=median, share=share)
+
+
+def _in_logs(run: Run) -> Run:
+    ends = np.exp(run.move(run.ts[:-1], np.log(run.states[:-1]), np.diff(run.ts)))
+    return dataclasses.replace(run, steps=run.steps * run.states[:-1, None] / ends[:, :, None])
+
+
+def _answer(
+    runs: list[Run], seen: list[int], unit: np.ndarray, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    medians, shares = [], []
     for run in runs:
         for row in range(len(run.ts)):
-            if row + HORIZON >= len(run.ts):
+            if row + steps >= len(run.ts):
                 product, duration = np.full((len(seen),) * 2, np.nan), 1.0
             else:
-                product = np.linalg.multi_dot(run.steps[row : row + HORIZON][::-1])
+                product = functools.reduce(np.matmul, run.steps[row : row + steps][::-1])
                 product = product[np.ix_(seen, seen)] * unit / unit[:, None]
-                duration = run.ts[row + HORIZON] - run.ts[row]
+                duration = run.ts[row + steps] - run.ts[row]
             spread = (product**2).sum(1)
             medians.append(np.log(spread.mean()) / 2 / duration)
             shares.append(spread / spread.sum())
-    series = jp.TimeSeries(np.concatenate([run.ts for run in runs]), values, **options)
-    return Case(series, np.array(medians), np.array(shares), runs)
+    return np.array(medians), np.array(shares)
 
 
 def lognormal(
