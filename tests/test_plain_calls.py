@@ -49,6 +49,20 @@ def test_another_length_or_horizon_compiles_nothing():
     assert first and not later
 
 
+def test_picking_rows_of_a_series_compiles_nothing():
+    values, plots = np.arange(40.0).reshape(20, 2), np.repeat([0, 1], 10)
+    series = jp.TimeSeries(np.tile(np.arange(10), 2), values, replicate=plots)
+    with compilations() as found:
+        parts = [series[:rows] for rows in (7, 13, 19)]
+    assert not found and np.array_equal(parts[1].values, values[:13])
+    assert parts[1].labels.replicate_codes().tolist() == plots[:13].tolist()
+
+    def total(values):
+        return jp.TimeSeries(np.arange(20), values)[3:5].values.sum()
+
+    assert np.flatnonzero(jax.grad(total)(values).any(1)).tolist() == [3, 4]
+
+
 def test_blocks_give_what_one_whole_program_gives():
     # Long enough for several blocks of states and of propagators.
     for whole, blocked in zip(jax.jit(lambda: cell(4200, 6))(), cell(4200, 6), strict=True):

@@ -107,6 +107,11 @@ def constant(value: ArrayLike) -> Array:
         return jax.device_put(value)
 
 
+def rows_of(table: Array, rows: np.ndarray) -> Array:
+    """By way of NumPy if it can, since JAX compiles several programs for each number of rows."""
+    return table[rows] if is_traced(table) else constant(np.asarray(table)[rows])
+
+
 def floats_to_arrays(tree: Tree) -> Tree:
     """Turn Python floats into arrays, so that a new value does not mean a new compilation."""
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .arrays import concrete
+from .arrays import concrete, rows_of
 from .types import ArrayLike
 
 if TYPE_CHECKING:
@@ -67,8 +67,8 @@ class Labels(eqx.Module):
     def select(self, rows: np.ndarray) -> "Labels":
         return dataclasses.replace(
             self,
-            ts=self.ts[rows],
-            replicate=None if self.replicate is None else self.replicate[rows],
+            ts=rows_of(self.ts, rows),
+            replicate=None if self.replicate is None else rows_of(self.replicate, rows),
             dates=None if self.dates is None else tuple(self.dates[i] for i in rows),
         )
 

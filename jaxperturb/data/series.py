@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._support import checks
-from .._support.arrays import as_float, concrete, constant
+from .._support.arrays import as_float, concrete, constant, rows_of
 from .._support.errors import DataError
 from .._support.results import Labels, SeriesResult, wide
 from .._support.types import ArrayLike
@@ -193,7 +193,8 @@ class TimeSeries(SeriesResult):
         index = np.arange(len(self))[rows if isinstance(rows, slice) else np.asarray(rows)]
         if index.ndim != 1 or not len(index):
             raise IndexError("pick at least one row, with a slice, a mask or a list of indices")
-        return self._rebuilt(self.labels.select(index), self.values[index], self.covariates[index])
+        values, covariates = (rows_of(table, index) for table in (self.values, self.covariates))
+        return self._rebuilt(self.labels.select(index), values, covariates)
 
     def select(self, species: str | Sequence[str]) -> "TimeSeries":
         """Only some of the species.

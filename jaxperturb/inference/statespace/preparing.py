@@ -30,7 +30,7 @@ def why_not_abundances(series: TimeSeries) -> str | None:
             return f"{name!r} does not vary"
         if (values > 0).sum() < FEWEST_VALUES:
             return f"{name!r} has fewer than {FEWEST_VALUES} positive values"
-    if np.sum(series.linked) < FEWEST_VALUES:
+    if np.count_nonzero(series.linked) < FEWEST_VALUES:
         return f"fewer than {FEWEST_VALUES} rows lead to another"
     return None
 
