@@ -198,9 +198,19 @@ def _directions(size: int, rows: int) -> Float[Array, "S S T"]:
     return jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, rows))
 
 
-def steps_from(growth: Growth, weights: Float[Array, "S F"], states: Float[Array, "T N"]) -> Steps:
+def steps_from(
+    growth: Growth,
+    weights: Float[Array, "S F"],
+    states: Float[Array, "T N"],
+    *fixed: Float[Array, "T H"],
+) -> Steps:
+    """Any `fixed` states follow the others, and no slope is taken by them."""
+
+    def advance(varied: Array) -> Array:
+        return _advance(growth, weights, jnp.vstack([varied, *(x.T for x in fixed)]))[0]
+
     def along(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: _advance(growth, weights, x)[0], (states.T,), (direction,))
+        return jax.jvp(advance, (states.T,), (direction,))
 
     ends, columns = jax.vmap(along, out_axes=(None, 0))(_directions(*states.T.shape))
     return Steps(ends=ends.T, by_state=columns.transpose(2, 1, 0))

@@ -40,24 +40,25 @@ class Local(NamedTuple):
 
 @jax.jit
 @with_exact_products
-def _steps(growth: Growth, states: Array, weights: Array, departures: Array) -> Steps:
+def _steps(growth: Growth, logs: Array, forcing: Array, weights: Array, departures: Array) -> Steps:
     """To first order in the departures.
 
     The data pin down a step, not the rate behind it, so the posterior is nearer Gaussian in the
     step: a fast rate may be much faster, but not much slower.
     """
     steps, change = jax.jvp(
-        lambda weights: steps_from(growth, weights, states), (weights,), (departures,)
+        lambda weights: steps_from(growth, weights, logs, forcing), (weights,), (departures,)
     )
     return jax.tree.map(operator.add, steps, change)
 
 
 def local_at(member: Member, draw: Draws) -> Local:
     """At a single draw."""
-    logs, both = draw.logs, np.hstack([draw.logs, draw.forcing])
+    # With zeros, one program serves the models with and without hidden drivers.
+    logs, forcing = draw.logs, draw.forcing if draw.forcing.size else np.zeros_like(draw.logs)
     with jax.enable_x64(True):
-        ends, by_state = map(np.asarray, _steps(member.growth, both, draw.weights, draw.departures))
-    by_state = by_state[..., : logs.shape[1]]
+        steps = _steps(member.growth, logs, forcing, draw.weights, draw.departures)
+    ends, by_state = map(np.asarray, steps)
     ends = ends + member.drift_correction * np.asarray(member.growth.spans)[:, None]
     with np.errstate(over="ignore", invalid="ignore"):
         states, motion = np.exp(logs), np.exp(ends)
