@@ -21,6 +21,7 @@ from jaxperturb.inference.latent import evidence
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.filtering import run_filter
 from jaxperturb.inference.statespace.forms import Form
+from jaxperturb.inference.statespace.kicks import no_kicks
 from jaxperturb.inference.statespace.learning import fit_round
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.models import HastingsPowell, LotkaVolterra
@@ -141,7 +142,7 @@ def test_the_state_space_kernels():
 
     def kernels():
         filtered = run_filter(model, point, levels, data.rows)
-        return filtered, fit_round(model, progress, np.array(2), np.array(True), KEY)
+        return filtered, fit_round(model, progress, np.array(2), no_kicks(point, levels))
 
     assert imprecise_products(kernels) == []
 

@@ -20,6 +20,7 @@ from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.forms import Form
+from jaxperturb.inference.statespace.kicks import random_kicks
 from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_memory, memory_share
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import looks_like_life_stages, variants_worth_trying
@@ -234,3 +235,18 @@ def test_shared_shocks_are_foretold_by_their_autocorrelation():
     foretold = SharedShocks(slice(0), np.ones(4000, bool), shocks).foretold(2)
     assert foretold / shocks[:, -1:] == pytest.approx(np.array([[0.7, 0.49], [0, 0]]), abs=0.04)
     assert not SharedShocks(slice(0), np.ones(4, bool), shocks[:, :4]).foretold(2).any()
+
+
+@pytest.mark.parametrize(("rows", "runs"), [(20, None), (200, 0.55)])
+def test_a_rounds_random_numbers_are_independent_and_of_the_right_laws(rows, runs):
+    data = data_of(np.random.default_rng(0).lognormal(size=(rows, 2)))
+    _, (point, levels, *_) = build(data, Form(True, "linear", forcing=runs))
+    rounds = [random_kicks(point, levels, jax.random.key(seed)) for seed in range(400)]
+    assert rounds[0].states.shape[:2] == point.states.shape
+    laws, ends = {"rungs": "gumbel_r", "groups": "uniform"}, []
+    for name in rounds[0]._fields[1:]:
+        drawn = np.array([np.ravel(getattr(kicks, name)) for kicks in rounds])
+        assert scipy.stats.kstest(drawn.ravel(), laws.get(name, "norm")).pvalue > 1e-4
+        ends += list(drawn.T[np.unique([0, drawn.shape[1] - 1])])
+    # Five standard errors.
+    assert np.abs(np.corrcoef(ends) - np.eye(len(ends))).max() < 0.25

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
-import jax.random as jr
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -13,6 +12,7 @@ from ..._support.progress import Tick
 from .candidate import Candidate
 from .filtering import run_filter
 from .forms import MOST_SLOPES, Data, Form
+from .kicks import no_kicks
 from .learning import Progress, fit_round
 
 # The first rounds leave the noise levels alone, until the dynamics have taken shape.
@@ -85,11 +85,12 @@ def ranked(contenders: Iterable[Contender]) -> Field:
 
 
 def improved(contender: Contender, rounds: int) -> Contender:
-    progress, history, key = contender.progress, [], jr.key(0)
+    progress, history = contender.progress, []
+    kicks = no_kicks(progress.point, progress.levels)
     settled, done = contender.settled, contender.rounds
     while not settled and done < contender.rounds + rounds:
         stage = np.array(int(done >= _SETTLING_ROUNDS) + int(done >= _PRUNING_ROUND))
-        progress, _ = fit_round(contender.model, progress, stage, np.array(False), key)
+        progress, _ = fit_round(contender.model, progress, stage, kicks)
         history.append(float(progress.log_evidence))
         done += 1
         steady = len(history) >= 4 and np.ptp(np.nan_to_num(history[-4:], neginf=-1e9)) < _TOLERANCE

@@ -14,6 +14,7 @@ from .candidate import Draws
 from .contenders import Contender, budget_for, in_parallel
 from .forcing import Point
 from .forms import Data
+from .kicks import random_kicks
 from .learning import fit_round
 
 # The strides in which the walk forgets that it started from the mode.
@@ -40,8 +41,11 @@ def explore(
         # A slow return and a lasting forcing trade off along a ridge, which takes longer to walk.
         stride = budget.stride * (1 if field[index].form.forcing is None else 2)
         strides = _WARM_UP + max(1, round(budget.exploring * weights[index]))
-        for round_key in jr.split(jr.fold_in(key, index), strides * stride):
-            progress, draws = fit_round(model, progress, np.array(2), np.array(True), round_key)
+        chain_key = jr.fold_in(key, index)
+        for number in range(strides * stride):
+            # Splitting the key would compile a program for each length of chain.
+            kicks = random_kicks(progress.point, progress.levels, jr.fold_in(chain_key, number))
+            progress, draws = fit_round(model, progress, np.array(2), kicks)
             if progress.log_evidence > field[index].attained - _LOST * data.present.size - 30:
                 kept.append((progress.point, draws))
             else:

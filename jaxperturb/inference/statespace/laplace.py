@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from . import banded
 from .candidate import (
@@ -186,8 +185,8 @@ def line_search(
     return *chosen, length
 
 
-def draw(point: Point, posterior: Posterior, key: PRNGKeyArray) -> Draws:
-    own = banded.sample(posterior.here.factored, jr.normal(key, posterior.response.shape))
+def draw(point: Point, posterior: Posterior, normals: Float[Array, "T S+H N"]) -> Draws:
+    own = banded.sample(posterior.here.factored, normals)
     change = jax.vmap(point.with_values, -1)(own + posterior.response, posterior.departures)
     drawn = jax.tree.map(jnp.add, point, change)
     return Draws(

@@ -8,19 +8,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ..._support.arrays import with_exact_products
 from .candidate import Candidate, Draws, Levels, cost_of_a_level
 from .catastrophes import reweighted
 from .forcing import Point
+from .kicks import Kicks
 from .laplace import draw, line_search, posterior_at
 from .noise import new_common_sd, new_noise, new_taylor
 from .shrinkage import LADDER, scale_posterior
 from .strays import rejudged
 
-DRAWS_PER_ROUND = 3
 # Groups can stand in for each other, so only this share of the scales is redrawn at once.
 _REDRAWN = 0.35
 # Per sample: surveys are usually timed so that a disturbance lasts a few samples.
@@ -39,12 +38,7 @@ class Progress(NamedTuple):
 
 
 def _new_regulation(
-    model: Candidate,
-    levels: Levels,
-    mean: Array,
-    covariance: Array,
-    exploring: Array,
-    key: PRNGKeyArray,
+    model: Candidate, levels: Levels, mean: Array, covariance: Array, kick: Array
 ) -> tuple[Array, Array]:
     """A draw or the mode of its posterior, and what integrating over it adds to the evidence."""
     lean = model.prior.in_own_units(model.prior.lean, levels.log_scale)
@@ -54,7 +48,7 @@ def _new_regulation(
     precision = lean @ (lean - covariance @ lean) + 1 / variance
     share = _DAMPING if levels.forcing.size else 1.0
     step = share * (lean @ mean - departure / variance) / precision
-    step += exploring * jr.normal(key) * jnp.sqrt(share * (2 - share) / precision)
+    step += kick * jnp.sqrt(share * (2 - share) / precision)
     # The Gaussian is only local: a flow's likelihood is one in exp(regulation).
     return levels.regulation + jnp.clip(step, -0.3, 0.3), -jnp.log(variance * jnp.sqrt(precision))
 
@@ -62,24 +56,19 @@ def _new_regulation(
 @jax.jit
 @with_exact_products
 def fit_round(
-    model: Candidate,
-    progress: Progress,
-    stage: Int[Array, ""],
-    exploring: Bool[Array, ""],
-    key: PRNGKeyArray,
+    model: Candidate, progress: Progress, stage: Int[Array, ""], kicks: Kicks
 ) -> tuple[Progress, Draws]:
     """The state after a round, and draws from the posterior at this round's levels."""
-    levels, keys = progress.levels, jr.split(key, 7)
+    levels, exploring = progress.levels, kicks.exploring
     model = model.trusting(levels.soundness)
     size, count = len(levels.sd), progress.point.weights.size
-    normals = jr.normal(keys[3], (count + progress.point.persistence.size, DRAWS_PER_ROUND))
-    posterior = posterior_at(model, levels, progress.point, normals)
+    posterior = posterior_at(model, levels, progress.point, kicks.weights)
     point, there, length = line_search(
         model, levels, progress.point, posterior, progress.step_length
     )
     weights = posterior.mean[:count], posterior.root[:count] @ posterior.root[:count].T
     scales = scale_posterior(model.prior, levels.log_scale, *weights)
-    regulation, regulation_gain = _new_regulation(model, levels, *weights, exploring, keys[5])
+    regulation, regulation_gain = _new_regulation(model, levels, *weights, kicks.regulation)
     shocks = there.shocks[:, :size], posterior.shock_leverage[:, :size, :size]
     taylor, taylor_gain = new_taylor(model, levels, *shocks)
     calm, tail_gain = reweighted(
@@ -94,20 +83,18 @@ def fit_round(
     log_evidence += (model.mean_levels - 1) * cost_of_a_level(model, point.weights)
     log_evidence += scales.log_gain + regulation_gain + taylor_gain + tail_gain + stray_gain
     log_evidence += model.observations.mass_in_tails(posterior.observed_leverage)
-    noisy, velocity = new_noise(
-        model, point, levels, progress.velocity, there, posterior, exploring, keys[0]
-    )
+    noisy, velocity = new_noise(model, point, levels, progress.velocity, there, posterior, kicks)
 
     likely = jnp.exp(scales.log_probability) @ LADDER
     optimised = levels.log_scale + jnp.clip((likely - levels.log_scale) / 2, -0.7, 0.7)
-    drawn = jnp.asarray(LADDER)[jr.categorical(keys[1], scales.log_probability)]
-    drawn = jnp.where(jr.bernoulli(keys[2], _REDRAWN, drawn.shape), drawn, levels.log_scale)
+    drawn = jnp.asarray(LADDER)[jnp.argmax(scales.log_probability + kicks.rungs, 1)]
+    drawn = jnp.where(kicks.groups < _REDRAWN, drawn, levels.log_scale)
     log_scale = jnp.where(
         model.prior.learned & (stage > 1), jnp.where(exploring, drawn, optimised), levels.log_scale
     )
 
     common = levels.common_sd, there.common_errors, posterior.common_variance
-    common_sd = new_common_sd(*common, exploring, keys[6])
+    common_sd = new_common_sd(*common, kicks.common_error)
     relearned = noisy._replace(
         log_scale=log_scale,
         regulation=regulation,
@@ -126,4 +113,4 @@ def fit_round(
         step_length=jnp.clip(3 * length, 0.1, 1),
         log_evidence=jnp.where(jnp.isfinite(log_evidence), log_evidence, -jnp.inf),
     )
-    return after, draw(point, posterior, keys[4])
+    return after, draw(point, posterior, kicks.states)

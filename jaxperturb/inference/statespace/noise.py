@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike
 
 from .banded import inverse_root
 from .candidate import Assessment, Candidate, Levels
 from .forcing import Point
+from .kicks import Kicks
 from .laplace import Posterior
 
 # The most that a log sd changes in a round, since the states lag behind it.
@@ -46,7 +46,7 @@ class _Balance(NamedTuple):
     correlation: Array
 
 
-def _noise_step(balance: _Balance, velocity: Array, exploring: Array, key: PRNGKeyArray) -> Array:
+def _noise_step(balance: _Balance, velocity: Array, kicks: Kicks) -> Array:
     """The change in each log sd.
 
     One survey measures its species about equally well, and they meet like weather. So each log sd
@@ -66,12 +66,10 @@ def _noise_step(balance: _Balance, velocity: Array, exploring: Array, key: PRNGK
     give = jax.vmap(lambda matrix: _matrix_power(matrix, -0.5))(stiffness)
     step = jnp.einsum("kij,kjl,kl->ki", give, give, jnp.log(top / bottom) / 2)
     # The two kinds of noise trade off along a long ridge, which momentum crosses in fewer rounds.
-    coasting = _MOMENTUM * jnp.where(exploring | (step * velocity > 0), velocity, 0)
+    coasting = _MOMENTUM * jnp.where(kicks.exploring | (step * velocity > 0), velocity, 0)
     # A log sd with n degrees of freedom has the variance 1/2n; this is Langevin's kick for that.
-    kick = jnp.einsum(
-        "kij,kj->ki", give, jr.normal(key, step.shape) * jnp.sqrt((1 - _MOMENTUM) / bottom)
-    )
-    return jnp.clip(step + coasting + exploring * kick, -_LONGEST_STEP, _LONGEST_STEP)
+    kick = jnp.einsum("kij,kj->ki", give, kicks.noise * jnp.sqrt((1 - _MOMENTUM) / bottom))
+    return jnp.clip(step + coasting + kick, -_LONGEST_STEP, _LONGEST_STEP)
 
 
 def _new_correlation(process: Array, squares: Array, freedom: Array, shrinking: float) -> Array:
@@ -121,8 +119,7 @@ def new_noise(
     velocity: Array,
     there: Assessment,
     posterior: Posterior,
-    exploring: Array,
-    key: PRNGKeyArray,
+    kicks: Kicks,
 ) -> tuple[Levels, Array]:
     """The levels with new noise, and the change in its logarithms."""
     observations, shocks = model.observations, there.shocks
@@ -149,7 +146,7 @@ def new_noise(
     observed = observed_squares, observed_freedom + relative**2, jnp.log(relative), jnp.eye(size)
     balances = _Balance(*observed), *(kind.balance(model.pace) for kind in kinds)
     balance = jax.tree.map(lambda *rows: jnp.stack(rows), *balances)
-    step = _noise_step(balance, velocity, exploring, key)
+    step = _noise_step(balance, velocity, kicks)
     # At zero the search would stall.
     sd = jnp.maximum(levels.sd * rescaling * jnp.exp(step[0]), 1e-4 * model.pace)
     process, *forcing = (
@@ -159,14 +156,12 @@ def new_noise(
     return levels._replace(forcing=forcing[0]) if forcing else levels, step
 
 
-def new_common_sd(
-    sd: Array, errors: Array, variances: Array, exploring: Array, key: PRNGKeyArray
-) -> Array:
+def new_common_sd(sd: Array, errors: Array, variances: Array, kick: Array) -> Array:
     """Under a half-normal prior. A zero stays zero."""
     variance = jnp.maximum(sd**2, 1e-30)
     squares = (errors**2).sum() / variance + 1
     freedom = jnp.maximum(1 - variances / variance, 0).sum() + variance + 1e-9
-    step = jnp.log(squares / freedom) / 2 + exploring * jr.normal(key) / jnp.sqrt(freedom + 1)
+    step = jnp.log(squares / freedom) / 2 + kick / jnp.sqrt(freedom + 1)
     return sd * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
 
 
