@@ -185,7 +185,7 @@ def cause_of_failed_propagators(
     states, ts = starts, times[:, 0]
     if len(starts) == 1 and not field.discrete:
         states, ts = flow_states(field, starts[0], times[0], solver)[0], times[0]
-    finite = np.isfinite(jax.vmap(field.with_jacobian)(ts, states)[1]).all(1)
+    finite = np.isfinite(np.asarray(jax.vmap(field.with_jacobian)(ts, states)[1])).all(1)
     if not finite.all():
         row = int(np.argmin(finite.all(1)))
         return (

@@ -47,7 +47,7 @@ def _outlook(fit: Fit, options: Options, steps: int, draws: int) -> Outlook | No
     except DataError as error:
         warn(f"there is no outlook, as {error}")
         return None
-    return None if np.isnan(result.rates.median).all() else result
+    return None if np.isnan(np.asarray(result.rates.median)).all() else result
 
 
 def run_analysis(source: Source, options: Options, estimator: Estimator | None = None) -> Analysis:
@@ -66,7 +66,7 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
             averaged = draws_to_average(survey.series) if description.calibrated else 0
             measures = measure(choice.fit, options.units, steps, draws, draw_key, averaged)
             today = _outlook(choice.fit, options, steps, draws)
-    if np.isnan(measures.rates.median).all():
+    if np.isnan(np.asarray(measures.rates.median)).all():
         raise DataError(
             f"no run of complete rows spans {steps} sampling intervals; use a shorter "
             f"{option('tau')}, or fewer {option('species')}"

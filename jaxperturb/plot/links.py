@@ -68,13 +68,13 @@ def network(result: InteractionStrengths, *, ax: Axes | None = None) -> Axes:
     """
     ax, links, size = style.axes(ax), _strongest(result, _MOST_ARROWS), len(result.species)
     angles = np.pi - 2 * np.pi * np.arange(size) / size
-    places = np.column_stack([np.cos(angles), np.sin(angles)])
+    places = [(np.cos(angle), np.sin(angle)) for angle in angles]
     for target, source, strength in links[::-1]:
         width = abs(strength / links[0][2]) * (0.5 if size > _LEVEL_NAMES else 1)
         shape = f"tail_width={0.5 + 4 * width},head_width={6 + 6 * width},head_length=9"
         arrow = FancyArrowPatch(
-            tuple(places[source]),
-            tuple(places[target]),
+            places[source],
+            places[target],
             arrowstyle=f"simple,{shape}",
             connectionstyle="arc3,rad=0.15",
             shrinkA=7,
@@ -84,7 +84,7 @@ def network(result: InteractionStrengths, *, ax: Axes | None = None) -> Axes:
             alpha=0.85,
         )
         ax.add_patch(arrow)
-    ax.scatter(places[:, 0], places[:, 1], 70, style.GREY, zorder=3)
+    ax.scatter(np.cos(angles), np.sin(angles), 70, style.GREY, zorder=3)
     _name_nodes(ax, result.species, angles)
     ax.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1) if size > 2 else (-0.4, 0.4), aspect="equal")
     ax.set_axis_off()

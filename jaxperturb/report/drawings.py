@@ -58,7 +58,8 @@ def rates_by_replicate(analysis: Findings, ax: Axes) -> None:
     ts, names = style.along_time(labels, breaks=[])[0], labels.replicate_names
     ax, known = style.axes(ax), np.isfinite(median)
     # A few extreme rates would leave all the others pale.
-    colors = np.clip(median[known], *np.quantile(median[known], [0.02, 0.98]))
+    low, high = np.quantile(median[known], [0.02, 0.98])
+    colors = np.clip(median[known], low, high)
     size, scale = np.clip(3000 / len(names) ** 1.3, 2, 90), style.color_scale(colors)
     places = ts[known], labels.replicate_codes()[known]
     points = ax.scatter(*places, s=size, c=colors, marker="s", **scale)

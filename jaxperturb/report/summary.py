@@ -41,7 +41,7 @@ def _rate(analysis: Findings, row: int) -> str:
 
 def fit_quality(analysis: Findings) -> str:
     skill, how = analysis.skill, analysis.description.validation
-    if np.isnan(skill.r2).all():
+    if np.isnan(np.asarray(skill.r2)).all():
         return "Forecast skill could not be scored."
     return (
         f"Forecast skill one sample ahead, {how}: R² = {np.mean(np.asarray(skill.r2)):.2f}, "

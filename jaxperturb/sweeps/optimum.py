@@ -124,7 +124,7 @@ def minimize(
         steps=checks.count(max_steps, "max_steps"),
         tolerance=by_precision(1e-11, 1e-6),
     )
-    if concrete(path.value) is not None and not np.isfinite(path.value):
+    if (known := concrete(path.value)) is not None and not np.isfinite(known):
         raise SolveError(
             "fn or its gradient is not finite at the start: a solve failed there, or the attractor "
             "is chaotic and has no gradient. Pass another start="

@@ -22,7 +22,7 @@ def fill_absent(
         return
     if absent is None:
         raise AmbiguityError(
-            f"{describe(*np.argwhere(~recorded)[0])}, one of {count:,} such cases",
+            f"{describe(*np.argwhere(~recorded)[0].tolist())}, one of {count:,} such cases",
             [
                 Answer({"absent": "zero"}, "a species without a row was not found"),
                 Answer({"absent": "missing"}, "a species without a row was not looked for"),

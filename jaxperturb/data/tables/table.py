@@ -89,7 +89,7 @@ def cell_text(cell: object) -> str:
     """Floats get an exponent, which no later guess about decimal marks can misread."""
     if not isinstance(cell, float | np.floating):
         return "" if cell is None else str(cell).strip()
-    if cell.is_integer() and abs(cell) < 1e15:
+    if float(cell).is_integer() and abs(cell) < 1e15:
         return str(int(cell))
     text = repr(float(cell))
     return "" if text == "nan" else text if "e" in text or "inf" in text else f"{text}e0"

@@ -174,7 +174,7 @@ def _from_parts(table: Table, names: Sequence[str]) -> Times:
     for place, name in enumerate(names[1:], 1):
         _require_filled(table, name, is_missing(table, table.columns[name]), names[:place])
         parts.append(numbered(table, name))
-    if not np.isnan(parts).any() and (times := _within_years(table, names, parts)):
+    if not np.isnan(np.array(parts)).any() and (times := _within_years(table, names, parts)):
         return times
     answers = [
         Answer({"time": list(some)}, f"the time is in {listed(some)} alone")

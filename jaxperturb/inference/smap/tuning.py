@@ -256,7 +256,7 @@ def _choose(
 ) -> Tuning[AnySMap]:
     loss = trials[0].loss if len(trials) == 1 else jnp.concatenate([t.loss for t in trials])
     index, best_loss = _best(loss, parsimonious)
-    if concrete(best_loss) is not None and not np.isfinite(best_loss):
+    if (known := concrete(best_loss)) is not None and not np.isfinite(known):
         raise DataError("no setting gave a finite loss; there are too few rows to validate on")
     form = 0
     if len(forms) > 1:

@@ -63,7 +63,7 @@ def split_effort(series: TimeSeries, name: str | None) -> tuple[np.ndarray, np.n
     if name.casefold() not in names:
         raise DataError(f"the effort {name!r} must be one of the series' covariates, and is not")
     place = names.index(name.casefold())
-    effort, sampled = covariates[:, place], np.isfinite(series.values).any(1)
+    effort, sampled = covariates[:, place], np.isfinite(np.asarray(series.values)).any(1)
     if (bad := sampled & ~(effort > 0)).any():
         raise DataError(
             f"the effort {name!r} must be positive wherever there is a sample, but it is "
@@ -118,7 +118,7 @@ def prepare(
     absent = _absent(series, kept)
     data = Data(
         series=series,
-        present=np.isfinite(series.values) & kept[:, None] & ~absent,
+        present=np.isfinite(np.asarray(series.values)) & kept[:, None] & ~absent,
         absent=absent,
         linked=np.append(series.linked, False) & np.roll(kept, -1),
         counted=_counted(series, observations, efforts),

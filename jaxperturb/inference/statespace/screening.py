@@ -50,7 +50,7 @@ def _is_noisier_when_rare(data: Data) -> bool:
             size = (errors - errors.mean()) / (errors.std() + 1e-300)
             scores.append(-size @ scipy.stats.zscore(now) / np.sqrt(len(rows)))
     # Each score is standard normal if they do not.
-    return bool(scores) and (max(scores) > 3.5 or sum(scores) > 2 * np.sqrt(len(scores)))
+    return bool(scores and (max(scores) > 3.5 or sum(scores) > 2 * np.sqrt(len(scores))))
 
 
 def _change_together(data: Data) -> bool:

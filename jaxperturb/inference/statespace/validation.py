@@ -71,9 +71,8 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
     """Row t is the forecast of row t + 1, and NaN in the first half."""
     whole, ts = data_for(settings, series), np.sort(series.ts)
     # Whether a species will stay absent is not known beforehand.
-    whole = dataclasses.replace(
-        whole, present=np.isfinite(series.values), absent=np.zeros_like(whole.absent)
-    )
+    present = np.isfinite(np.asarray(series.values))
+    whole = dataclasses.replace(whole, present=present, absent=np.zeros_like(whole.absent))
     parts = _PARTS_IF_WIDE if whole.wide else _PARTS
     places = np.linspace(first_held_out_row(series), len(ts) - 1, parts, endpoint=False)
     first, *later = np.unique(ts[places.astype(int)])
@@ -92,5 +91,5 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
             field = in_parallel(refit, field, data.slopes, tick)
         unseen, weights = whole.linked & ~data.linked, forecast_weights(field)
         each = (w * _forecasts(c, whole) for c, w in zip(field, weights, strict=True) if w)
-        forecasts[unseen] = np.sum(list(each), 0)[unseen]
+        forecasts[unseen] = np.stack(list(each)).sum(0)[unseen]
     return forecasts
