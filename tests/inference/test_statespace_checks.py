@@ -210,6 +210,26 @@ def test_a_long_record_has_its_prior_on_the_mean_level_even_at_a_slow_return(unt
     assert odds_of_a_return_twice_as_slow(until=until) == pytest.approx(slow / fast, rel=0.05)
 
 
+@pytest.mark.parametrize("density", ["log", "linear", "curved"])
+def test_the_prior_on_mean_levels_counts_the_links_that_hold_them(density):
+    """A predator and its prey have firm levels, even with no self-regulation."""
+    table = np.random.default_rng(0).lognormal(size=(200, 2))
+    model, start = build(data_of(table), Form(True, density))
+    partners, spread = np.asarray(model.growth.partners), np.asarray(model.growth.density[1])
+
+    def ours(matrix):
+        links = np.take_along_axis(matrix * spread, partners, 1)
+        return -cost_of_a_level(model, start.point.weights.at[:, 1:3].set(links))
+
+    def exact(matrix):
+        return scipy.stats.multivariate_normal(cov=1e4 * matrix @ matrix.T).logpdf([0.1, 0.1])
+
+    cycle, damped = np.array([[0, -0.9], [0.6, 0]]), np.array([[-1, -0.7], [0.5, -0.6]])
+    assert ours(cycle) - ours(damped) == pytest.approx(exact(cycle) - exact(damped), abs=0.01)
+    rivals = np.array([[-0.5, -0.45], [-0.45, -0.5]])
+    assert ours(rivals) == pytest.approx(ours(-0.5 * np.eye(2)))
+
+
 def test_runs_too_short_to_show_a_level_lean_less_to_a_slow_return():
     assert 1 < odds_of_a_return_twice_as_slow(replicates=20) < odds_of_a_return_twice_as_slow()
 

@@ -127,13 +127,17 @@ def in_prior_units(model: Candidate, levels: Levels, point: Point) -> Float[Arra
 def cost_of_a_level(model: Candidate, weights: Float[Array, "S F"]) -> Float[Array, ""]:
     """What a prior on a mean level, rather than on growth's constant, adds to the cost.
 
-    A constant is a level times the rate of return a, so each level brings the Jacobian 1/|a|.
-    Without it, a fitted mean soaks up slow swings and the return looks too fast.
+    The constants are the interactions A times the levels, which brings the Jacobian 1/|det A|.
+    Without it, a fitted mean soaks up slow swings and the return looks too fast. A's diagonal
+    alone would favour undamped cycles, whose levels are held by their links.
     """
-    rates = weights[:, 1] / model.growth.density[1]
+    matrix = model.growth.interactions(weights)
     run_length = model.linked.sum() / (model.linked & ~preceding(model.linked)).sum()
     slowest = jnp.clip(_RETURNS_PER_RUN / run_length, *_SLOWEST_RETURN_BOUNDS)
-    return jnp.log(rates**2 + slowest**2).sum() / 2
+    root = banded.inverse_root(matrix.T @ matrix + slowest**2 * jnp.eye(len(matrix)))
+    # Links get no credit for making A singular, or they would mimic any slow cause that is missing.
+    unlinked = jnp.log(jnp.diag(matrix) ** 2 + slowest**2).sum() / 2
+    return jnp.maximum(-jnp.log(jnp.diag(root)).sum(), unlinked)
 
 
 class CommonError(NamedTuple):

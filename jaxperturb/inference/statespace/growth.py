@@ -3,6 +3,7 @@
 Time is counted in usual sampling intervals. Rows come last here, so that the arithmetic vectorises.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -122,6 +123,14 @@ class Growth(eqx.Module):
             return own + pairs.sum(1)
 
         return rates
+
+    def interactions(self, weights: Float[Array, "S F"]) -> Float[Array, "S S"]:
+        """∂g_i/∂log x_j at typical abundances, with no drivers. The diagonal has no curves."""
+        size, typical = len(weights), jnp.zeros((len(weights), 1))
+        undriven = jnp.zeros_like(self.drivers[:1, :, :1])
+        rates = dataclasses.replace(self, log_typical=typical, drivers=undriven).weighted(weights)
+        slopes = jax.jacfwd(rates)(typical, 0).reshape(size, size)
+        return jnp.where(np.eye(size, dtype=bool), weights[:, 1] / self.density[1], slopes)
 
 
 def _saturating(relative: ArrayLike) -> Array:
