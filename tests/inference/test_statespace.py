@@ -251,8 +251,10 @@ def test_life_stages_need_more_than_per_capita_curves():
     assert "survivors and recruits" in fit.describe().remarks[0]
 
 
-def test_a_common_error_and_a_sudden_shift_are_found():
-    rng, logs = np.random.default_rng(0), np.zeros((150, 3))
+@pytest.mark.parametrize("seed", [0, 7, 10])
+def test_a_common_error_and_a_sudden_shift_are_found(seed):
+    """In the last two series, the common error shows only once the shift is fitted."""
+    rng, logs = np.random.default_rng(seed), np.zeros((150, 3))
     for t in range(149):
         logs[t + 1] = 0.7 * logs[t] + (t >= 90) * np.array([0.4, -0.4, 0]) + rng.normal(0, 0.15, 3)
     values = np.exp(logs + rng.normal(0, 0.3, (150, 1)))

@@ -19,6 +19,8 @@ from .screening import Change, strays_worth_trying, variants_worth_trying, with_
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
+# And one that may be, once the rest of the model is right.
+_NARROW_LOSS = 6.0
 # The rounds that a model is spared if it starts from the fit of a like one.
 _HEAD_START = 4
 # In log evidence: another start is only worth repeating if it ended somewhere else.
@@ -94,7 +96,16 @@ def _refined(trials: _Trials, field: Field, changes: Iterable[Change]) -> Field:
     ):
         if variant.log_evidence > first.log_evidence + _ANOTHER_PEAK * variant.form.additive_start:
             form = change(form)
-    return _merged(field, variants, trials.of_every_kind(form))
+    field = _merged(field, variants, trials.of_every_kind(form))
+    if trials.data.wide or field[0].log_evidence < first.log_evidence + _HOPELESS:
+        return field
+    # A large misfit, now mended, may have hidden the need for a change that narrowly lost.
+    near = (
+        change
+        for change, variant in zip(changes, variants, strict=True)
+        if first.log_evidence - _NARROW_LOSS < variant.log_evidence <= first.log_evidence
+    )
+    return _merged(field, trials.of([change(field[0].form) for change in near]))
 
 
 def _shortlist(trials: _Trials) -> Field:
