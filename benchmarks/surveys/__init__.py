@@ -36,7 +36,7 @@ COMPLETE = (
         "detection_limit catchability regime_shift hidden_driver red_noise intransitive "
         "succession die_offs",
     )
-    | _kinds(driven, "birth_pulse seasonal_grazing rainfall")
+    | _kinds(driven, "birth_pulse cull harvest_week monsoon seasonal_grazing rainfall")
     | _kinds(sampling, "failed_traps slips census observers detectability")
     | _kinds(
         beyond_family,

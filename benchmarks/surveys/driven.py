@@ -1,6 +1,7 @@
 """Kinds of survey in which a season or a covariate does more than add a wave to growth."""
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from .systems import autoregression, community, monthly
@@ -14,6 +15,39 @@ def birth_pulse(rng: Generator) -> Case:
     def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
         breeding = np.exp(6 * (np.cos(2 * np.pi * (t[:, None] - month) / 12) - 1))
         return base(t, x) + births * (breeding - 1 / 6)
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **monthly(150))
+
+
+def _during(t: np.ndarray, first: int, length: int, period: int) -> np.ndarray:
+    return (np.floor(t[:, None] + 1e-9) - first) % period < length
+
+
+def cull(rng: Generator) -> Case:
+    """Up to two thirds of each species are taken in one month of the year, with no record of it."""
+    base, month, taken = community(rng, 3, 0.15, 0.5), rng.integers(12), rng.uniform(0, 1.2, 3)
+    growth = lambda t, x: base(t, x) - taken * _during(t, month, 1, 12)  # noqa: E731
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **monthly(150))
+
+
+def harvest_week(rng: Generator) -> Case:
+    """Four years of weekly samples, with a harvest in one week of each."""
+    base, week, taken = community(rng, 3, 0.1, 0.3), rng.integers(52), rng.uniform(0.3, 1.5, 3)
+    growth = lambda t, x: base(t, x) - taken * _during(t, week, 1, 52)  # noqa: E731
+    run = simulated(rng, growth, np.ones(3), np.arange(208.0), rng.uniform(0.05, 0.1))
+    dates = list(pd.date_range("2001-01-01", periods=208, freq="7D").strftime("%Y-%m-%d"))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.12), dates=dates, time_unit="week")
+
+
+def monsoon(rng: Generator) -> Case:
+    """A wet season that starts and ends abruptly."""
+    base, first, months = community(rng, 3, 0.2, 0.6), rng.integers(12), rng.integers(3, 6)
+    effect = rng.normal(0, 0.5, 3)
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return base(t, x) + effect * (_during(t, first, months, 12) - months / 12)
 
     run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **monthly(150))
