@@ -14,6 +14,7 @@ from benchmarks import surveys
 from benchmarks.surveys.systems import monthly
 from benchmarks.surveys.truth import lognormal, simulated
 from jaxperturb.inference.statespace import futures
+from jaxperturb.inference.statespace.drivers import Event
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.forms import Form
 from jaxperturb.inference.statespace.settings import data_for
@@ -42,13 +43,16 @@ def test_a_birth_pulse_keeps_its_third_harmonic():
     assert abs(found - true) < 0.5 * abs(true)
 
 
-def test_every_harmonic_goes_on_into_the_future():
+def test_every_harmonic_and_event_goes_on_into_the_future():
     data = data_for(jp.StateSpace(), surveys.draw("birth_pulse", 0).series)
-    model, _ = build(data, Form(True, "linear", 12.0, harmonics=4))
+    events = Event(7.5, 0.01), Event(6.5, 3.0)
+    model, _ = build(data, Form(True, "linear", 12.0, harmonics=4, events=events))
     plan = SimpleNamespace(rows=[149], labels=SimpleNamespace(ts=149 + TS[:3]), steps=2, interval=1)
-    later = futures._later(model.growth, {"period": 12, "harmonics": 4}, plan, 2)
+    record = {"period": 12, "harmonics": 4, "events": [event._asdict() for event in events]}
+    later = futures._later(model.growth, record, plan, 2)
     # The others are the trend and its bend, which are held.
-    waves = [0, 1, *range(3, 9)]
+    waves = [0, 1, *range(3, 11)]
+    assert later.drivers[:, 9:11].all()
     assert_allclose(later.drivers[:, waves, 0], model.growth.drivers[:, waves, 139], atol=1e-12)
 
 

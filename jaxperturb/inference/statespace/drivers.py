@@ -1,4 +1,4 @@
-"""What drives growth from outside: season, trend, covariates, replicates and their shocks."""
+"""What drives growth from outside: season, events, trend, covariates, replicates and shocks."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ _FEWEST_SAMPLES, _FEWEST_TURNS = 2.9, 1.5
 # Seasons in an undated series: common numbers of samples in a year, and years in common units.
 _USUAL_SAMPLES, _USUAL_PERIODS = (4, 6, 12, 24, 26, 52), (1, 12, 52, 365)
 _MOST_REPLICATE_TERMS = 60
+# An event is several times as large as a usual change, in which the prior counts.
+_EVENT_SIZE = 4.0
 
 
 class Term(NamedTuple):
@@ -20,6 +22,32 @@ class Term(NamedTuple):
 
     kind: str
     values: list[np.ndarray]
+
+
+class Event(NamedTuple):
+    """A change in growth that recurs with the season. `start` is that of any one occurrence."""
+
+    start: float
+    length: float
+
+
+def exposure(
+    event: Event, ts: np.ndarray, spans: np.ndarray, period: float, interval: float
+) -> np.ndarray:
+    """The event as a driver, held through each span. One that is briefer than a sample is whole."""
+
+    def total_until(times: np.ndarray) -> np.ndarray:
+        turns, rest = np.divmod(times - event.start, period)
+        return turns * event.length + np.minimum(rest, event.length)
+
+    share = (total_until(ts + spans) - total_until(ts)) / spans
+    return _EVENT_SIZE * share * max(interval / event.length, 1)
+
+
+def waves(times: np.ndarray, period: float, harmonics: int) -> list[np.ndarray]:
+    """The sine and the cosine of each harmonic, at unit spread."""
+    angle, orders = 2 * np.pi * times / period, range(1, harmonics + 1)
+    return [np.sqrt(2) * wave(order * angle) for order in orders for wave in (np.sin, np.cos)]
 
 
 def _resolves(series: TimeSeries, period: float) -> bool:
@@ -42,21 +70,27 @@ def _chance_of_wave(ts: np.ndarray, values: np.ndarray, period: float) -> float:
     return float(scipy.stats.f.sf(statistic, 2, spare))
 
 
+def customary_periods(series: TimeSeries) -> list[float]:
+    """Those that an undated series could show."""
+    if series.time_unit in _YEAR:
+        return []
+    periods = {*(n * (series.interval or 1) for n in _USUAL_SAMPLES), *_USUAL_PERIODS}
+    length = np.ptp(np.asarray(series.ts))
+    return sorted(float(p) for p in periods if _resolves(series, p) and length > 3 * p)
+
+
 def suspected_period(
     series: TimeSeries, logs: np.ndarray, present: np.ndarray, witnesses: int
 ) -> float | None:
     """The customary period that best explains an undated series, if that many species show it."""
-    if series.time_unit in _YEAR:
-        return None
-    periods = {*(n * (series.interval or 1) for n in _USUAL_SAMPLES), *_USUAL_PERIODS}
     ts, best, least = np.asarray(series.ts), None, 1e-3
-    for period in sorted(p for p in periods if _resolves(series, p) and np.ptp(ts) > 3 * p):
+    for period in customary_periods(series):
         chances = sorted(
             _chance_of_wave(ts[rows], column[rows], period)
             for column, rows in zip(logs.T, present.T, strict=True)
         )
         if chances[witnesses - 1] < least:
-            best, least = float(period), chances[witnesses - 1]
+            best, least = period, chances[witnesses - 1]
     return best
 
 
@@ -69,24 +103,24 @@ def driver_terms(
     period: float | None,
     shift: float | None,
     harmonics: int,
+    events: tuple[Event, ...],
 ) -> tuple[list[Term], list[Term]]:
     """The drivers that may also change density dependence, and those that only add to growth."""
     share, ts = np.linspace(0, 1, nodes)[:, None], np.asarray(series.ts, float)
-    times = ts + share * spans
-    angle = 2 * np.pi * times / (period or np.inf)
-
-    def harmonic(order: int) -> list[np.ndarray]:
-        return [np.sqrt(2) * np.sin(order * angle), np.sqrt(2) * np.cos(order * angle)]
-
+    times, turn = ts + share * spans, period or np.inf
+    season = waves(times, turn, harmonics)
     # A trend is not extrapolated beyond the rows that are fitted.
     elapsed = (np.minimum(times, ts[fitted].max()) - ts[fitted].mean()) / ts[fitted].std()
     trend = elapsed if shift is None else 2.0 * (ts >= shift) - 1 + 0 * share
-    modulating = [Term("season", harmonic(1)), Term("trend", [trend])]
+    modulating = [Term("season", season[:2]), Term("trend", [trend])]
     # A bend is least certain at its ends, so it is not even held there.
     bend = (elapsed**2 - 1) * (ts < ts[fitted].max())
-    additive = [Term("overtone", harmonic(2))]
-    if higher := [wave for order in range(3, harmonics + 1) for wave in harmonic(order)]:
-        additive.append(Term("sharp season", higher))
+    additive = [Term("overtone", season[2:4])]
+    if season[4:]:
+        additive.append(Term("sharp season", season[4:]))
+    for event in events:
+        held = exposure(event, ts, spans, turn, series.interval or 1)
+        additive.append(Term("event", [held + 0 * share]))
     additive.append(Term("bend", [bend]))
     linked = np.append(series.linked, False)
     for column in covariates.T:

@@ -26,8 +26,9 @@ class StateSpace(Settings, Estimator):
     gᵢ(x, t), with shocks. These may be correlated between species, larger when one is rare, now
     and then catastrophic, or in runs of good and bad times. Samples are a noisy view of x, perhaps
     with outliers, false zeros, a detection limit or an error that all species share. Links, curves,
-    season, a trend or a sudden shift, covariates and replicate effects enter g as far as the data
-    support them. With g linear in log x, the map is the MAR(1) model of Ives et al. (2003).
+    season, a yearly event such as a harvest, a trend or a sudden shift, covariates and replicate
+    effects enter g as far as the data support them. With g linear in log x, the map is the MAR(1)
+    model of Ives et al. (2003).
 
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.

@@ -30,6 +30,7 @@ KINDS = {
     # Links and self-regulation would mimic whatever part of a driver's shape these held back.
     "overtone": Expectation(0.3, 0.3),
     "sharp season": Expectation(0.5, 0.2),
+    "event": Expectation(0.25, 0.5),
     "trend": Expectation(0.85, 0.15),
     "bend": Expectation(0.93, 0.1),
     "covariate": Expectation(0.4, 0.3),

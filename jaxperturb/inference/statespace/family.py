@@ -150,8 +150,8 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
     if form.additive_start:
         logs = np.maximum(logs, np.log(0.05 * np.nanstd(data.values, 0)))
     growth = _growth(data, form, *terms)
-    # The prior on a season's size already leans towards a slow return, as one mean level does.
-    mean_levels = (form.period is None) + form.drifting
+    # The prior on a wave's size already leans towards a slow return, as one mean level does.
+    mean_levels = (form.period is None or bool(form.events)) + form.drifting
     mean_levels += form.levels * data.series.labels.replicate_codes().max()
     model = Candidate(
         growth=growth,

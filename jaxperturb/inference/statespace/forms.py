@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ...data.series import TimeSeries, filled
 from . import suspects
 from .densities import DENSITIES, Density
-from .drivers import Term, driver_terms, shock_terms
+from .drivers import Event, Term, driver_terms, shock_terms
 
 # A round holds about ten arrays of this many floats.
 MOST_SLOPES = 1.5e7
@@ -35,6 +35,7 @@ class Form(NamedTuple):
     period: float | None = None
     # How many sine waves make up the season.
     harmonics: int = 2
+    events: tuple[Event, ...] = ()
     # The kinds of driver that may change the strength of links.
     on_links: tuple[str, ...] = ()
     # Each replicate's abundances are taken relative to its own mean.
@@ -187,7 +188,7 @@ def terms_of(data: Data, form: Form) -> tuple[list[Term], list[Term]]:
     spans = data.spans * (data.series.interval or 1)
     nodes, when = 2 * _SUBSTEPS + 1, (form.period, form.shift)
     terms = driver_terms(
-        data.series, data.rows, data.covariates, spans, nodes, *when, form.harmonics
+        data.series, data.rows, data.covariates, spans, nodes, *when, form.harmonics, form.events
     )
     terms[1].extend(shock_terms(data.series, data.shared_times, nodes))
     if data.degree or form.period is not None:

@@ -11,6 +11,7 @@ from ...linearization import Linearization
 from ..archive import Record
 from ..future import FuturePlan
 from .candidate import Draws
+from .drivers import Event, exposure, waves
 from .forcing import effective_spans
 from .forms import Data
 from .growth import Growth
@@ -27,12 +28,15 @@ def _later(growth: Growth, model: Record, plan: FuturePlan, step: int) -> Growth
     drivers = np.asarray(growth.drivers)[:1, :, plan.rows].repeat(nodes, 0)
     if (period := model["period"]) is not None:
         starts = np.asarray(plan.labels.ts, float)[step :: plan.steps + 1]
-        angle = 2 * np.pi * (starts + plan.interval * np.linspace(0, 1, nodes)[:, None]) / period
-        # The season leads the modulating drivers, and its overtones the others.
-        for order in range(1, model.get("harmonics", 2) + 1):
-            first = 0 if order == 1 else growth.modulating + 2 * (order - 2)
-            waves = np.sin(order * angle), np.cos(order * angle)
-            drivers[:, first : first + 2] = np.sqrt(2) * np.stack(waves, 1)
+        times = starts + plan.interval * np.linspace(0, 1, nodes)[:, None]
+        lengths = np.full_like(times, plan.interval)
+        season = waves(times, period, model.get("harmonics", 2)) + [
+            exposure(Event(**event), starts, lengths, period, plan.interval)
+            for event in model.get("events", [])
+        ]
+        # The first wave leads the modulating drivers; the overtones and events lead the others.
+        places = [0, 1, *range(growth.modulating, growth.modulating + len(season) - 2)]
+        drivers[:, places] = np.stack(season, 1)
     typical, spans = growth.log_typical[:, plan.rows], np.ones(len(plan.rows))
     return dataclasses.replace(growth, log_typical=typical, drivers=drivers, spans=spans)
 

@@ -44,6 +44,7 @@ def _described(contender: Contender, weight: float) -> Record:
         "density": form.density,
         "period": form.period,
         "harmonics": 0 if form.period is None else form.harmonics,
+        "events": [event._asdict() for event in form.events],
         "replicate_levels": form.levels,
         "drift": form.drifting,
         "shift": form.shift,

@@ -7,6 +7,8 @@ from .forms import Data, Form
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
 _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
 _PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
+# An event is picked from some hundreds of starts and lengths.
+_PRICE_OF_AN_EVENT = 6.0
 # A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
 # So beyond those of three species, each has a price too.
 _PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 4.5, 0.65
@@ -29,6 +31,7 @@ def price_of(data: Data, form: Form, known_period: float | None) -> float:
         + _PRICE_OF_TAYLORS_LAW * form.taylor
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
         + _PRICE_OF_A_SHIFT * (form.shift is not None)
+        + _PRICE_OF_AN_EVENT * len(form.events)
         + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
         - _CREDIT_FOR_STAGES * form.dependence.recruits
         + (_PRICE_OF_A_FORCING + _PRICE_OF_A_COVARIANCE * covariances) * (form.forcing is not None)

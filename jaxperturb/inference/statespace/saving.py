@@ -24,7 +24,7 @@ from .members import Local, Member
 from .mixture import Mixture
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 4
+VERSION = 5
 
 _RECORD: Types = {
     "settings": (dict,),

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy.stats
 
-from .drivers import suspected_period
+from .drivers import customary_periods, suspected_period
+from .events import suspected_events
 from .forms import Data, Form
 from .regression import residuals
 
@@ -89,16 +90,20 @@ def looks_like_life_stages(data: Data) -> bool:
     return bool((feeds & ~np.eye(size, dtype=bool)).any())
 
 
+def _harmonics(data: Data, period: float | None) -> int:
+    fine = (period or 0) >= _FINE_SEASON * (data.series.interval or np.inf)
+    return 4 if fine and not data.wide else 2
+
+
 def with_richer_drivers(data: Data, form: Form) -> Form:
     """A season may be as brief as a birth pulse, and a season or covariate may change a link.
 
     Idle terms would slow every round, so only a form that can use these gets them.
     """
-    fine = (form.period or 0) >= _FINE_SEASON * (data.series.interval or np.inf)
     present = {"season": form.period, "covariate": 0 < data.covariates.shape[1] <= _MOST_DRIVEN}
     few = 1 < len(data.counted) <= _MOST_DRIVEN
     on_links = tuple(kind for kind in present if present[kind] and few)
-    return form._replace(harmonics=4 if fine and not data.wide else 2, on_links=on_links)
+    return form._replace(harmonics=_harmonics(data, form.period), on_links=on_links)
 
 
 def strays_worth_trying(data: Data) -> Iterable[Change]:
@@ -107,6 +112,14 @@ def strays_worth_trying(data: Data) -> Iterable[Change]:
         yield lambda form: form._replace(false_zeros=True)
     if data.spikes.any():
         yield lambda form: form._replace(outliers=True)
+
+
+def events_worth_trying(data: Data, known_period: float | None) -> Iterable[Change]:
+    """These come early too, since an event would pass for a catastrophe or an outlier."""
+    periods = [known_period] if known_period else customary_periods(data.series)
+    if found := suspected_events(data, {period: _harmonics(data, period) for period in periods}):
+        period, events = found
+        yield lambda form: with_richer_drivers(data, form._replace(period=period, events=events))
 
 
 def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
@@ -132,4 +145,4 @@ def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
         yield lambda form: form._replace(levels=True)
     period = suspected_period(data.series, data.logs, data.present, _witnesses(data))
     if period and not given_period:
-        yield lambda form: form._replace(period=period)
+        yield lambda form: form if form.events else form._replace(period=period)

@@ -15,7 +15,13 @@ from .forcing import AUTOCORRELATIONS
 from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
 from .prices import price_of
-from .screening import Change, strays_worth_trying, variants_worth_trying, with_richer_drivers
+from .screening import (
+    Change,
+    events_worth_trying,
+    strays_worth_trying,
+    variants_worth_trying,
+    with_richer_drivers,
+)
 
 # A lag in log evidence that will not be made up.
 _HOPELESS = 12.0
@@ -109,11 +115,12 @@ def _refined(trials: _Trials, field: Field, changes: Iterable[Change]) -> Field:
 
 
 def _shortlist(trials: _Trials) -> Field:
-    """Strays come first, then the other parts, and last the finer points of a season."""
+    """Strays and events come first, then the other parts, and last the finer points of a season."""
     data, period = trials.data, trials.known_period
     base = with_richer_drivers(data, Form(trials.flows[0], trials.densities[0], period))
     field = ranked(trials.of_every_kind(base))
-    strayed = _refined(trials, field, strays_worth_trying(data))
+    early = [*strays_worth_trying(data), *events_worth_trying(data, period)]
+    strayed = _refined(trials, field, early)
     # One that found no false zero is the plain model again, and leads only by a luckier start.
     strayed = [c for c in strayed if not c.form.false_zeros or c.strays >= 1]
     # A trial's evidence is rough, so a narrow lead does not decide where the search goes on from.

@@ -25,12 +25,19 @@ def _time_in_words(series: TimeSeries, time: float) -> str:
     return str(np.asarray(columns["date"])[row]) if "date" in columns else f"time {time:g}"
 
 
+def _sample_before(series: TimeSeries, time: float) -> float:
+    ts = np.asarray(series.ts)
+    return ts.max(where=ts <= time + 0.002 * (series.interval or 1), initial=ts.min())
+
+
 def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     best, counted = mixture.models[0], np.array(series.species)[mixture.counted]
     kind = "continuous time" if best["dynamics"] == "flow" else "discrete generations"
-    shift = best.get("shift")
+    shift, starts = best.get("shift"), sorted(event["start"] for event in best.get("events", []))
+    events = " and ".join(_time_in_words(series, _sample_before(series, t)) for t in starts)
     extras = {
         f"a season of period {best['period'] or 0:.4g}": best["period"],
+        f"a sudden change that recurs with it, as just after {events}": events,
         "a slow drift in levels": best["drift"] and shift is None,
         f"a sudden shift in levels at {_time_in_words(series, shift or 0)}": shift is not None,
         "a level for each replicate": best["replicate_levels"],
