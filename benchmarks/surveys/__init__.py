@@ -36,8 +36,12 @@ COMPLETE = (
         "detection_limit catchability regime_shift hidden_driver red_noise intransitive "
         "succession die_offs",
     )
-    | _kinds(driven, "birth_pulse cull harvest_week monsoon seasonal_grazing rainfall")
-    | _kinds(sampling, "failed_traps slips census observers detectability")
+    | _kinds(
+        driven,
+        "birth_pulse cull harvest_week monsoon lunar twice_yearly transfers seasonal_grazing "
+        "rainfall",
+    )
+    | _kinds(sampling, "failed_traps slips gap_filled census observers detectability")
     | _kinds(
         beyond_family,
         "parasitoid interference beetles immigration catastrophes densities mutualists "

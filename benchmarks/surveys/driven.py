@@ -1,10 +1,9 @@
 """Kinds of survey in which a season or a covariate does more than add a wave to growth."""
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
-from .systems import autoregression, community, monthly
+from .systems import autoregression, community, dated, monthly
 from .truth import Case, case_of, lognormal, simulated
 
 
@@ -37,8 +36,7 @@ def harvest_week(rng: Generator) -> Case:
     base, week, taken = community(rng, 3, 0.1, 0.3), rng.integers(52), rng.uniform(0.3, 1.5, 3)
     growth = lambda t, x: base(t, x) - taken * _during(t, week, 1, 52)  # noqa: E731
     run = simulated(rng, growth, np.ones(3), np.arange(208.0), rng.uniform(0.05, 0.1))
-    dates = list(pd.date_range("2001-01-01", periods=208, freq="7D").strftime("%Y-%m-%d"))
-    return case_of([run], lognormal(rng, run.states, 0.05, 0.12), dates=dates, time_unit="week")
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.12), **dated(208, "7D", "week"))
 
 
 def monsoon(rng: Generator) -> Case:
@@ -51,6 +49,34 @@ def monsoon(rng: Generator) -> Case:
 
     run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **monthly(150))
+
+
+def lunar(rng: Generator) -> Case:
+    """Daily samples of a shore, under the spring tides or the moon."""
+    base, period = community(rng, 3, 0.25, 0.7), rng.choice([14.77, 29.53])
+    size, phase = rng.uniform(0.3, 0.7, 3), rng.random(3)
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return base(t, x) + size * np.sin(2 * np.pi * (t[:, None] / period + phase))
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.1, 0.2))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **dated(150, "D", "day"))
+
+
+def twice_yearly(rng: Generator) -> Case:
+    """Forty years of samples in spring and in autumn, with growth in summer and loss in winter."""
+    base, size = community(rng, 3, 0.25, 0.7), rng.uniform(0.3, 0.7, 3)
+    growth = lambda t, x: base(t, x) + size * np.pi / 2 * np.sin(np.pi * t[:, None])  # noqa: E731
+    run = simulated(rng, growth, np.ones(3), np.arange(80.0), rng.uniform(0.1, 0.2))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
+def transfers(rng: Generator) -> Case:
+    """Daily samples of a culture that is diluted once a week."""
+    base, day, dilution = community(rng, 3, 0.3, 0.8), rng.integers(7), rng.uniform(0.7, 1.6)
+    growth = lambda t, x: base(t, x) - dilution * _during(t, day, 1, 7)  # noqa: E731
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.06, 0.12))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **dated(150, "D", "day"))
 
 
 def seasonal_grazing(rng: Generator) -> Case:

@@ -1,6 +1,7 @@
 """Kinds of survey in which the samples mislead, beyond their noise."""
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from .systems import community, monthly, predator_prey
@@ -23,6 +24,16 @@ def slips(rng: Generator) -> Case:
     case = _cycle_counts(rng)
     factors = np.where(rng.random((150, 2)) < 0.03, 10, 1)
     return case_of(case.runs, np.asarray(case.series.values) * factors)
+
+
+def gap_filled(rng: Generator) -> Case:
+    """Missed visits were filled in, by a line, the last sample or the column's mean."""
+    growth, noise = community(rng, 3, 0.25, 0.7), rng.uniform(0.15, 0.3)
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
+    table = pd.DataFrame(lognormal(rng, run.states, 0.05, 0.15))
+    table.iloc[1 + np.flatnonzero(rng.random(148) < rng.uniform(0.15, 0.4))] = np.nan
+    filled = table.interpolate(), table.ffill(), table.fillna(table.mean())
+    return case_of([run], filled[rng.integers(3)].to_numpy())
 
 
 def census(rng: Generator) -> Case:

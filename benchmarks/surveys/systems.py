@@ -67,7 +67,11 @@ def autoregression(persistence: float, shocks: np.ndarray) -> np.ndarray:
     return np.array(rows)
 
 
-def monthly(rows: int) -> dict:
+def dated(rows: int, frequency: str, time_unit: str) -> dict:
     """The options that date a series."""
-    dates = pd.date_range("2001-01-01", periods=rows, freq="MS").strftime("%Y-%m-%d")
-    return {"dates": list(dates), "time_unit": "month"}
+    dates = pd.date_range("2001-01-01", periods=rows, freq=frequency).strftime("%Y-%m-%d")
+    return {"dates": list(dates), "time_unit": time_unit}
+
+
+def monthly(rows: int) -> dict:
+    return dated(rows, "MS", "month")
