@@ -125,7 +125,7 @@ def analyze(
         resample: Interpolate uneven samples to even times.
         draws: How many draws the intervals take; 0 for none. By default 99, size permitting.
         seed: Fixes all that is random.
-        period: The length of the seasonal cycle in time units, if there are no dates to show it.
+        period: The length of the season or other cycle in time units, if it is not a dated year.
         effort: The column that holds each sample's effort or read depth.
         progress: Whether to report long steps on standard error.
         **reading: The options of `read_series`, such as `species=` and `by=`.

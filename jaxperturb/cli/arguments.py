@@ -109,7 +109,7 @@ def _add_analysis(parser: argparse.ArgumentParser, folder: str) -> None:
         default="std",
         help="how a pulse is measured (default: std)",
     )
-    add("--period", type=_positive, metavar="X", help="the season's length, if there are no dates")
+    add("--period", type=_positive, metavar="X", help="the season's length, if not a dated year")
     add("--effort", metavar="C", help="the column of sampling effort or read depth")
     add("--resample", action="store_true", help="interpolate uneven samples to even times")
     add(

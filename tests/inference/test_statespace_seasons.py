@@ -82,3 +82,15 @@ def test_a_fit_of_record_4_still_opens():
     link = fit.ensemble(6, key=KEY).steps.mean(0)[:, 1, 0]
     assert np.corrcoef(link, np.sin(2 * np.pi * TS[:71] / 12))[0, 1] > 0.8
     assert np.isfinite(jp.outlook(fit, 2, draws=6, key=KEY).abundance).all()
+
+
+def test_a_lunar_cycle_is_found_but_not_vouched_for():
+    case = surveys.draw("lunar", 0)
+    fit = LINEAR_FLOW.fit(case.series, key=KEY)
+    period = fit.models["period"][0]
+    assert min(abs(period / tide - 1) for tide in (14.77, 29.53)) < 0.01
+    found, true = (np.trace(x, 0, 1, 2) for x in (fit.linearization.steps, case.runs[0].steps))
+    assert np.corrcoef(found, true)[0, 1] > 0.9
+    assert f"give the period as {period:.4g}" in fit.describe().doubts[0].reason
+    told = jp.StateSpace(dynamics="flow", density="linear", period=period).fit(case.series, key=KEY)
+    assert not told.describe().doubts

@@ -3,15 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
 
 from ...data.series import TimeSeries
 
-_YEAR = {"year": 1.0, "month": 12.0, "week": 365.2425 / 7, "day": 365.2425}
-# A season needs this many samples in a turn, and turns in the record, to be told from a trend.
-_FEWEST_SAMPLES, _FEWEST_TURNS = 2.9, 1.5
-# Seasons in an undated series: common numbers of samples in a year, and years in common units.
-_USUAL_SAMPLES, _USUAL_PERIODS = (4, 6, 12, 24, 26, 52), (1, 12, 52, 365)
 _MOST_REPLICATE_TERMS = 60
 # An event is several times as large as a usual change, in which the prior counts.
 _EVENT_SIZE = 4.0
@@ -48,50 +42,6 @@ def waves(times: np.ndarray, period: float, harmonics: int) -> list[np.ndarray]:
     """The sine and the cosine of each harmonic, at unit spread."""
     angle, orders = 2 * np.pi * times / period, range(1, harmonics + 1)
     return [np.sqrt(2) * wave(order * angle) for order in orders for wave in (np.sin, np.cos)]
-
-
-def _resolves(series: TimeSeries, period: float) -> bool:
-    turns = np.ptp(np.asarray(series.ts)) / period
-    return period >= _FEWEST_SAMPLES * (series.interval or np.inf) and turns >= _FEWEST_TURNS
-
-
-def calendar_period(series: TimeSeries) -> float | None:
-    """A year in the series' own time, if that is known and the sampling can show a season."""
-    year = _YEAR.get(series.time_unit or "")
-    return year if year is not None and _resolves(series, year) else None
-
-
-def _chance_of_wave(ts: np.ndarray, values: np.ndarray, period: float) -> float:
-    """The p-value of an F test for a sine and a cosine."""
-    angle, spare = 2 * np.pi * ts / period, len(ts) - 3
-    design = np.column_stack([np.ones_like(angle), np.sin(angle), np.cos(angle)])
-    residual = values - design @ np.linalg.lstsq(design, values)[0]
-    statistic = (values.var() / max(residual.var(), 1e-300) - 1) * spare / 2
-    return float(scipy.stats.f.sf(statistic, 2, spare))
-
-
-def customary_periods(series: TimeSeries) -> list[float]:
-    """Those that an undated series could show."""
-    if series.time_unit in _YEAR:
-        return []
-    periods = {*(n * (series.interval or 1) for n in _USUAL_SAMPLES), *_USUAL_PERIODS}
-    length = np.ptp(np.asarray(series.ts))
-    return sorted(float(p) for p in periods if _resolves(series, p) and length > 3 * p)
-
-
-def suspected_period(
-    series: TimeSeries, logs: np.ndarray, present: np.ndarray, witnesses: int
-) -> float | None:
-    """The customary period that best explains an undated series, if that many species show it."""
-    ts, best, least = np.asarray(series.ts), None, 1e-3
-    for period in customary_periods(series):
-        chances = sorted(
-            _chance_of_wave(ts[rows], column[rows], period)
-            for column, rows in zip(logs.T, present.T, strict=True)
-        )
-        if chances[witnesses - 1] < least:
-            best, least = period, chances[witnesses - 1]
-    return best
 
 
 def driver_terms(

@@ -40,7 +40,7 @@ class StateSpace(Settings, Estimator):
             proportional noise. `"auto"` takes a column of small whole numbers for counts, unless
             they come in steps or are steadier than random samples could be.
         period: The length of the seasonal cycle, in the series' time units. By default it is a
-            year if the series has dates, and otherwise a customary period if one fits clearly.
+            year if the series has dates, and otherwise any period that fits clearly.
         effort: The name of the covariate that holds each sample's effort or read depth.
         links: Which species may act on which: a list of (source, target) names, or a matrix or
             DataFrame whose `[i, j]` says whether j may act on i. Each may always act on itself.

@@ -4,7 +4,7 @@ A few sine waves cannot draw one. It would pass for a catastrophe, which is no p
 and the rates would miss the time of year at which they change most.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import scipy.stats
@@ -19,6 +19,8 @@ _LENGTHS = 0.01, 1, 2, 3, 4, 5, 6, 8, 10, 13
 _MOST_STARTS = 400
 _MOST_EVENTS = 3
 _SIGNIFICANCE = 0.01
+# A false alarm compiles another program, and the test's tail is too light where turns are few.
+_SIGNIFICANCE_IF_ODD = 1e-5
 # In robust standard deviations.
 _LARGEST_ERROR = 3.0
 # The degrees of freedom that a test needs.
@@ -77,7 +79,7 @@ def _chance_of_recurring(
 
 
 def _events_in(
-    data: Data, period: float, harmonics: int, significance: float
+    data: Data, period: float, harmonics: int, significance: float, cycle: float | None
 ) -> list[tuple[float, Event]]:
     """The clearest first, each with its chance of arising from noise.
 
@@ -89,13 +91,14 @@ def _events_in(
     shapes = np.column_stack([exposure(e, ts, spans, period, interval) for e in candidates])
     changes = np.diff(data.logs, axis=0)[rows] / data.spans[rows, None]
     season, found = waves(ts + spans / 2, period, harmonics), []
+    smooth = season[2:] + (waves(ts + spans / 2, cycle, 2) if cycle else [])
     known = [data.covariates[rows], *season[:2], *[data.logs[rows]] * (not data.wide)]
     while len(found) < _MOST_EVENTS:
         best = _best_shape(changes, known, shapes)
         turns = np.round((ts - candidates[best].start) / period).astype(int)
         chance, beyond_waves = (
             _chance_of_recurring(changes, known + more, shapes[:, best], turns)
-            for more in ([], season[2:])
+            for more in ([], smooth)
         )
         # There are about two distinct shapes for each sample in a turn.
         if chance * 2 * period / interval > significance or beyond_waves > _SIGNIFICANCE:
@@ -106,11 +109,20 @@ def _events_in(
 
 
 def suspected_events(
-    data: Data, harmonics: Mapping[float, int]
+    data: Data,
+    harmonics: Mapping[float, int],
+    odd: Collection[float] = (),
+    cycle: float | None = None,
 ) -> tuple[float, tuple[Event, ...]] | None:
-    """Of the periods that key `harmonics`, the one with the clearest events, and those."""
+    """Of the periods that key `harmonics`, the one with the clearest events, and those.
+
+    The `odd` periods among them need clearer events. Waves of the period `cycle` are no event.
+    """
+    usual = _SIGNIFICANCE / max(len(harmonics) - len(odd), 1)
     each = {
-        period: _events_in(data, period, count, _SIGNIFICANCE / len(harmonics))
+        period: _events_in(
+            data, period, count, _SIGNIFICANCE_IF_ODD if period in odd else usual, cycle
+        )
         for period, count in harmonics.items()
     }
     found = [period for period, events in each.items() if events]

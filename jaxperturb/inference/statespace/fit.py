@@ -25,7 +25,7 @@ from .preparing import split_effort
 from .saving import packed
 from .settings import Settings, data_for
 from .validation import held_out_forecasts
-from .wording import doubts_about, model_in_words
+from .wording import doubts_about, doubts_about_the_period, model_in_words
 
 
 def held_out_half(settings: Settings, series: TimeSeries) -> np.ndarray:
@@ -141,13 +141,14 @@ class StateSpaceFit(SeriesResult, Fit):
     def describe(self) -> Description:
         """How a report speaks of this fit."""
         weighty = [model for model in self.mixture.models if model["weight"]]
+        found = () if self.estimator.period else doubts_about_the_period(self.mixture, self.series)
         return Description(
             validation="on the held-out second half",
             caveat="The intervals allow for doubt about the noise levels and about which of the "
             "fitted models is right, but not for dynamics unlike all of them.",
             settings={"statespace": self._settings(), "models": weighty},
             remarks=model_in_words(self.mixture, self.series),
-            doubts=doubts_about(self.mixture),
+            doubts=found + doubts_about(self.mixture),
             calibrated=True,
         )
 

@@ -3,10 +3,13 @@
 import math
 
 from .forms import Data, Form
+from .periods import is_expected
 
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
 _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
 _PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
+# A period that no custom suggests is picked from about as many as there are rows.
+_PRICE_OF_AN_ODD_PERIOD = 4.0
 # An event is picked from some hundreds of starts and lengths.
 _PRICE_OF_AN_EVENT = 6.0
 # A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
@@ -22,8 +25,11 @@ _CREDIT_FOR_STAGES = 2.5
 def price_of(data: Data, form: Form, known_period: float | None) -> float:
     levels = form.levels * data.series.labels.replicate_codes().max() + form.drifting
     covariances = max(math.comb(len(data.counted) + 1, 2) - 6, 0)
+    found = form.period != known_period
+    odd = form.period is not None and found and not is_expected(data.series, form.period)
     return float(
-        _PRICE_OF_A_PERIOD * (form.period != known_period)
+        _PRICE_OF_A_PERIOD * found
+        + _PRICE_OF_AN_ODD_PERIOD * odd
         + _PRICE_OF_A_LEVEL * levels * len(data.counted)
         + _PRICE_OF_OUTLIERS * form.outliers
         + _PRICE_OF_FALSE_ZEROS * form.false_zeros

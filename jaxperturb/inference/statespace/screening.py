@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import scipy.stats
 
-from .drivers import customary_periods, suspected_period
 from .events import suspected_events
 from .forms import Data, Form
+from .periods import customary_periods, found_period, routine_periods, suspected_period
 from .regression import residuals
 
 # A correlation with time below which no drift is tried.
@@ -116,10 +116,15 @@ def strays_worth_trying(data: Data) -> Iterable[Change]:
 
 def events_worth_trying(data: Data, known_period: float | None) -> Iterable[Change]:
     """These come early too, since an event would pass for a catastrophe or an outlier."""
-    periods = [known_period] if known_period else customary_periods(data.series)
-    if found := suspected_events(data, {period: _harmonics(data, period) for period in periods}):
+    odd, cycle = ([], None) if known_period else (routine_periods(data.series), found_period(data))
+    periods = [known_period] if known_period else customary_periods(data.series) + odd
+    if found := suspected_events(data, {p: _harmonics(data, p) for p in periods}, odd, cycle):
         period, events = found
         yield lambda form: with_richer_drivers(data, form._replace(period=period, events=events))
+
+
+def _with_period(period: float) -> Change:
+    return lambda form: form if form.events else form._replace(period=period)
 
 
 def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
@@ -143,6 +148,6 @@ def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
         yield lambda form: form._replace(drifting=True, shift=shift)
     if data.series.labels.replicate_codes().any():
         yield lambda form: form._replace(levels=True)
-    period = suspected_period(data.series, data.logs, data.present, _witnesses(data))
-    if period and not given_period:
-        yield lambda form: form if form.events else form._replace(period=period)
+    if not given_period:
+        periods = suspected_period(data, _witnesses(data)), found_period(data)
+        yield from map(_with_period, filter(None, dict.fromkeys(periods)))

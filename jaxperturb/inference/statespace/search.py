@@ -9,11 +9,11 @@ import numpy as np
 from ..._support.errors import SolveError
 from ..._support.progress import Tick
 from .contenders import Contender, Field, budget_for, improved, in_parallel, ranked
-from .drivers import calendar_period
 from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS
 from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
+from .periods import calendar_period
 from .prices import price_of
 from .screening import (
     Change,

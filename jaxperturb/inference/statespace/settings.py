@@ -10,16 +10,22 @@ from ...data.series import TimeSeries
 from .contenders import Contender
 from .densities import DENSITIES
 from .forms import Data
+from .periods import FEWEST_SAMPLES
 from .preparing import prepare
 from .screening import looks_like_life_stages
 from .search import search
+
+
+def _plain(period: float | None) -> float | None:
+    """Equinox warns of a NumPy number, such as a period read from `fit.models`."""
+    return period.item() if isinstance(period, np.generic) else period
 
 
 class Settings(eqx.Module):
     dynamics: str = eqx.field(static=True, default="auto", kw_only=True)
     density: str = eqx.field(static=True, default="auto", kw_only=True)
     observations: str = eqx.field(static=True, default="auto", kw_only=True)
-    period: float | None = eqx.field(static=True, default=None, kw_only=True)
+    period: float | None = eqx.field(static=True, default=None, kw_only=True, converter=_plain)
     effort: str | None = eqx.field(static=True, default=None, kw_only=True)
     links: Links | None = eqx.field(static=True, default=None, kw_only=True, converter=as_links)
 
@@ -55,7 +61,7 @@ def contenders_for(
     given = DENSITIES.get(settings.density)
     if given and given.curved and not data.degree:
         raise ValueError(f"there are too many species for {settings.density} density dependence")
-    if settings.period is not None and settings.period <= 2 * (series.interval or 0):
+    if settings.period is not None and settings.period < FEWEST_SAMPLES * (series.interval or 0):
         raise ValueError(
             f"a period of {settings.period:g} cannot be seen in samples {series.interval:g} apart; "
             "give it in the series' own time units"

@@ -9,6 +9,7 @@ from ..base import Doubt
 from .censoring import detection_limits
 from .densities import DENSITIES
 from .mixture import Mixture
+from .periods import is_expected
 
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
@@ -115,3 +116,16 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
         )
         doubts.append(Doubt(claims, "rough", reason))
     return tuple(doubts)
+
+
+def doubts_about_the_period(mixture: Mixture, series: TimeSeries) -> tuple[Doubt, ...]:
+    """For a fit that was given none. A cycle with an uncounted species can be as regular."""
+    odd = [m for m in mixture.models if m["period"] and not is_expected(series, m["period"])]
+    if sum(model["weight"] for model in odd) <= _LIKELY_FORCING:
+        return ()
+    period = f"{odd[0]['period']:.4g}"
+    reason = (
+        f"a cycle of period {period} is taken to come from outside, but may be the community's "
+        f"own, with an uncounted species; if you know its cause, give the period as {period}"
+    )
+    return (Doubt(("timing", "level", "ranking"), "rough", reason),)
