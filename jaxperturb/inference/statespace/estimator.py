@@ -58,6 +58,8 @@ class StateSpace(Settings, Estimator):
     def fit(self, series: TimeSeries, *, key: PRNGKeyArray) -> StateSpaceFit:
         """Fit a series as it comes: uneven, with missing cells, zeros, replicates or covariates.
 
+        Values that were plainly filled in, as by interpolation, are taken as missing.
+
         It runs outside `jit`, `grad` and `vmap`, and always in double precision.
 
         Args:

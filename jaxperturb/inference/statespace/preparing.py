@@ -8,6 +8,7 @@ from ..._support.errors import DataError
 from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
 from .forms import MANY_SPECIES, MOST_SLOPES, Data
+from .stopgaps import without_stopgaps
 from .suspects import steadier_than_poisson
 from .synchrony import with_shared_times
 
@@ -109,6 +110,7 @@ def prepare(
     until: float = np.inf,
 ) -> Data:
     """Rows after `until` are held out."""
+    series = without_stopgaps(series)
     kept, size = np.asarray(series.ts) <= until, len(series.species)
     seen = series if kept.all() else series[kept]
     if cause := why_not_abundances(seen):

@@ -15,6 +15,7 @@ from .family import build, shown
 from .filtering import run_filter
 from .forms import Data, as_array, as_seen_by
 from .settings import Settings, contenders_for, data_for
+from .stopgaps import stopgaps
 from .synchrony import shocks_as_noise
 from .weighing import forecast_weights, in_the_running
 
@@ -71,7 +72,7 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
     """Row t is the forecast of row t + 1, and NaN in the first half."""
     whole, ts = data_for(settings, series), np.sort(series.ts)
     # Whether a species will stay absent is not known beforehand.
-    present = np.isfinite(np.asarray(series.values))
+    present = np.isfinite(np.asarray(whole.series.values))
     whole = dataclasses.replace(whole, present=present, absent=np.zeros_like(whole.absent))
     parts = _PARTS_IF_WIDE if whole.wide else _PARTS
     places = np.linspace(first_held_out_row(series), len(ts) - 1, parts, endpoint=False)
@@ -92,4 +93,5 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
         unseen, weights = whole.linked & ~data.linked, forecast_weights(field)
         each = (w * _forecasts(c, whole) for c, w in zip(field, weights, strict=True) if w)
         forecasts[unseen] = np.stack(list(each)).sum(0)[unseen]
-    return forecasts
+    # A value that was filled in tests no forecast.
+    return np.where(np.roll(stopgaps(series), -1, 0), np.nan, forecasts)

@@ -10,6 +10,7 @@ from .censoring import detection_limits
 from .densities import DENSITIES
 from .mixture import Mixture
 from .periods import is_expected
+from .stopgaps import stopgaps
 
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
@@ -70,6 +71,12 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         lines.append(
             f"The least value of {listed(np.array(series.species)[limited])} is taken to mean "
             "that there was too little to measure."
+        )
+    if (filled_in := stopgaps(series)).any():
+        lines.append(
+            f"{filled_in.sum()} values of {listed(np.array(series.species)[filled_in.any(0)])} are "
+            "taken as missing, since they look filled in: on the line between their neighbours, "
+            "copied from the row before, or equal to the mean or the median."
         )
     return tuple(lines)
 
