@@ -41,7 +41,7 @@ COMPLETE = (
         "birth_pulse cull harvest_week monsoon lunar twice_yearly transfers seasonal_grazing "
         "rainfall",
     )
-    | _kinds(sampling, "failed_traps slips gap_filled census observers detectability")
+    | _kinds(sampling, "failed_traps slips gap_filled cover_classes census observers detectability")
     | _kinds(
         beyond_family,
         "parasitoid interference beetles immigration catastrophes densities mutualists "

@@ -36,6 +36,15 @@ def gap_filled(rng: Generator) -> Case:
     return case_of([run], filled[rng.integers(3)].to_numpy())
 
 
+def cover_classes(rng: Generator) -> Case:
+    """Percent cover, as the midpoints of Braun-Blanquet's classes."""
+    growth, noise = community(rng, 3, 0.25, 0.7), rng.uniform(0.3, 0.45)
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
+    (run,) = counted(rng, run, rng.uniform(12, 35, 3), 1e6).runs
+    classes = np.digitize(lognormal(rng, run.states, 0.05, 0.1), [1, 5, 25, 50, 75])
+    return case_of([run], np.array([0.5, 3, 15, 37.5, 62.5, 87.5])[classes])
+
+
 def census(rng: Generator) -> Case:
     """Small populations, counted in full."""
     growth, noise = community(rng, 3, 0.2, 0.5), rng.uniform(0.15, 0.3)

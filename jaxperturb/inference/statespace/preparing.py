@@ -7,6 +7,7 @@ import numpy as np
 from ..._support.errors import DataError
 from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
+from .classes import spread_within_classes
 from .forms import MANY_SPECIES, MOST_SLOPES, Data
 from .stopgaps import without_stopgaps
 from .suspects import steadier_than_poisson
@@ -117,13 +118,13 @@ def prepare(
         raise DataError(f"no state-space model suits this series: {cause}")
     efforts, covariates = split_effort(series, effort)
     allowed, index = allowed_by(links, series.species), np.arange(size)
-    absent = _absent(series, kept)
+    absent, counted = _absent(series, kept), _counted(series, observations, efforts)
     data = Data(
-        series=series,
+        series=spread_within_classes(series, counted),
         present=np.isfinite(np.asarray(series.values)) & kept[:, None] & ~absent,
         absent=absent,
         linked=np.append(series.linked, False) & np.roll(kept, -1),
-        counted=_counted(series, observations, efforts),
+        counted=counted,
         effort=efforts,
         covariates=filled(series, covariates),
         partners=(index[:, None] + index) % size,

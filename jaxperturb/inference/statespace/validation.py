@@ -15,7 +15,7 @@ from .family import build, shown
 from .filtering import run_filter
 from .forms import Data, as_array, as_seen_by
 from .settings import Settings, contenders_for, data_for
-from .stopgaps import stopgaps
+from .stopgaps import stopgaps, without_stopgaps
 from .synchrony import shocks_as_noise
 from .weighing import forecast_weights, in_the_running
 
@@ -71,9 +71,11 @@ def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
 def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np.ndarray:
     """Row t is the forecast of row t + 1, and NaN in the first half."""
     whole, ts = data_for(settings, series), np.sort(series.ts)
+    # A class's own value foretells more than a random place in it.
+    sampled = without_stopgaps(series)
     # Whether a species will stay absent is not known beforehand.
-    present = np.isfinite(np.asarray(whole.series.values))
-    whole = dataclasses.replace(whole, present=present, absent=np.zeros_like(whole.absent))
+    present, absent = np.isfinite(np.asarray(sampled.values)), np.zeros_like(whole.absent)
+    whole = dataclasses.replace(whole, series=sampled, present=present, absent=absent)
     parts = _PARTS_IF_WIDE if whole.wide else _PARTS
     places = np.linspace(first_held_out_row(series), len(ts) - 1, parts, endpoint=False)
     first, *later = np.unique(ts[places.astype(int)])

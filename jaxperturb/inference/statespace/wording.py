@@ -7,6 +7,7 @@ from ...data.series import TimeSeries
 from ..archive import Record
 from ..base import Doubt
 from .censoring import detection_limits
+from .classes import in_classes, spread_within_classes
 from .densities import DENSITIES
 from .mixture import Mixture
 from .periods import is_expected
@@ -66,7 +67,13 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
             "The season is taken to change abundance, and not how easily species are found; the "
             "samples cannot tell which. A known change in the catch can be given as the effort."
         )
-    limited = np.isfinite(detection_limits(series.values, mixture.counted))
+    if (classed := in_classes(series, mixture.counted)).any():
+        lines.append(
+            f"The samples of {listed(np.array(series.species)[classed])} come in a few classes, so "
+            "each was moved to a random place in its class."
+        )
+    spread = spread_within_classes(series, mixture.counted)
+    limited = np.isfinite(detection_limits(spread.values, mixture.counted))
     if best.get("censored") and limited.any():
         lines.append(
             f"The least value of {listed(np.array(series.species)[limited])} is taken to mean "
