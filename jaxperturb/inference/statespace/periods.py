@@ -31,8 +31,8 @@ _PEAKS, _FINENESS = 4, 4
 _LONGEST_RECORD = 1e5
 # A cycle's size and phase may drift by these half-waves in the record. Seeing it takes many times.
 _DRIFTS, _FEWEST_TIMES = range(1, 5), 20
-# Clear driven cycles reach 40 and more. The hare and the lynx reach 13.
-_STEADY = 20.0
+# Simulated tides reach 80 and more. A century of lynx trappings, a very regular cycle, reaches 33.
+_STEADY = 50.0
 # In χ²: the cost of a wave's weight, and the loss at which a round period is as good as the best.
 _PER_WEIGHT, _AS_GOOD = 3.0, 5.0
 
