@@ -92,7 +92,7 @@ def run_analysis(source: Source, options: Options, estimator: Estimator | None =
         fitted=fitted_values(choice.fit),
         outlook=today,
         interactions=measures.interactions,
-        verdict=judge(measures, doubts),
+        verdict=judge(measures, doubts, description.proviso),
     )
 
 

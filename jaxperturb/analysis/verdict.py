@@ -80,7 +80,7 @@ def _leaders(species: Sequence[str], share: np.ndarray, draws: np.ndarray) -> tu
     return tuple(species[int(i)] for i in order if behind[i] < 1 - _TIE)
 
 
-def judge(measures: Measures, doubts: Sequence[Doubt]) -> Verdict:
+def judge(measures: Measures, doubts: Sequence[Doubt], proviso: str = "") -> Verdict:
     rates, share = np.asarray(measures.rates.median), np.asarray(measures.sensitivity.share)
     rows = np.isfinite(rates)
     rates, share = rates[rows], share[rows]
@@ -101,6 +101,8 @@ def judge(measures: Measures, doubts: Sequence[Doubt]) -> Verdict:
         # At equal grades a doubt comes first, since it names a cause.
         found = [Claim(doubt.grade, doubt.reason) for doubt in doubts if name in doubt.claims]
         claims[name] = max([*found, claim], key=lambda claim: severity(claim.grade))
+        if proviso and claims[name].grade == "reliable":
+            claims[name] = Claim("reliable", f"{claims[name].reason}, provided that {proviso}")
     if share.shape[1] == 1:
         claims["ranking"] = Claim("reliable", "there is only one species")
     leaders = _leaders(measures.sensitivity.species, share.mean(0), drawn_share.mean(1))

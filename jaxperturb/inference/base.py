@@ -47,6 +47,8 @@ class Description(NamedTuple):
 
     If so, `analyze` reports the middle of the ensemble's metrics.
     """
+    proviso: str = ""
+    """What the samples cannot check and a reliable claim rests on, to follow "provided that"."""
 
 
 class Suggestion(NamedTuple):

@@ -94,3 +94,10 @@ def test_a_lunar_cycle_is_found_but_not_vouched_for():
     assert f"give the period as {period:.4g}" in fit.describe().doubts[0].reason
     told = jp.StateSpace(dynamics="flow", density="linear", period=period).fit(case.series, key=KEY)
     assert not told.describe().doubts
+
+
+def test_a_reliable_claim_names_what_it_assumes_of_the_season():
+    series = surveys.draw("cull", 0).series
+    timing = jp.analyze(series, method=LINEAR_FLOW, progress=False).verdict.timing
+    assert timing.grade == "reliable"
+    assert "provided that the season changes abundance" in timing.reason

@@ -25,7 +25,7 @@ from .preparing import split_effort
 from .saving import packed
 from .settings import Settings, data_for
 from .validation import held_out_forecasts
-from .wording import doubts_about, doubts_about_the_period, model_in_words
+from .wording import SEASON_IS_REAL, doubts_about, doubts_about_the_period, model_in_words
 
 
 def held_out_half(settings: Settings, series: TimeSeries) -> np.ndarray:
@@ -150,6 +150,7 @@ class StateSpaceFit(SeriesResult, Fit):
             remarks=model_in_words(self.mixture, self.series),
             doubts=found + doubts_about(self.mixture),
             calibrated=True,
+            proviso=SEASON_IS_REAL if weighty[0]["period"] else "",
         )
 
     def to_dataframe(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from .mixture import Mixture
 from .periods import is_expected
 from .stopgaps import stopgaps
 
+SEASON_IS_REAL = "the season changes abundance, and not how easily species are found"
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
 # The weight on hidden drivers at which an uncounted species is a real risk.
