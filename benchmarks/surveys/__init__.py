@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from . import beyond_family, driven, held_out, in_family, incomplete, sampling
+from . import beyond_family, driven, held_out, in_family, incomplete, sampling, turnover
 from .in_family import many, sparse_web
 from .truth import HORIZON, Case, Run, asked_otherwise
 
@@ -41,7 +41,12 @@ COMPLETE = (
         "birth_pulse cull harvest_week monsoon lunar twice_yearly transfers seasonal_grazing "
         "rainfall",
     )
-    | _kinds(sampling, "failed_traps slips gap_filled cover_classes census observers detectability")
+    | _kinds(
+        sampling,
+        "failed_traps slips gap_filled off_season late_start cover_classes census observers "
+        "detectability",
+    )
+    | _kinds(turnover, "invasion eradication")
     | _kinds(
         beyond_family,
         "parasitoid interference beetles immigration catastrophes densities mutualists "

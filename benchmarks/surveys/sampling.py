@@ -36,6 +36,29 @@ def gap_filled(rng: Generator) -> Case:
     return case_of([run], filled[rng.integers(3)].to_numpy())
 
 
+def off_season(rng: Generator) -> Case:
+    """Nobody counts in winter, and the table has zeros there."""
+    rivals, size = community(rng, 3, 0.3, 0.7), rng.uniform(0.1, 0.5, 3)
+    peak = rng.uniform(3, 5, 3)
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return rivals(t, x) + size * np.cos(2 * np.pi * (t[:, None] - peak) / 12)
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.12, 0.25))
+    case = counted(rng, run, rng.uniform(30, 100, 3), 40)
+    winter = (run.ts[:, None] + 1) % 12 < rng.integers(3, 6)
+    return case_of(case.runs, np.where(winter, 0, case.series.values), **monthly(150))
+
+
+def late_start(rng: Generator) -> Case:
+    """The table opens with blank rows, and one species joins the survey later still."""
+    growth, noise = community(rng, 3, 0.25, 0.7), rng.uniform(0.15, 0.3)
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), noise)
+    first = rng.integers(2, 6) + np.array([0, 0, rng.integers(20, 60)])
+    values = lognormal(rng, run.states, 0.05, 0.15)
+    return case_of([run], np.where(run.ts[:, None] < first, np.nan, values))
+
+
 def cover_classes(rng: Generator) -> Case:
     """Percent cover, as the midpoints of Braun-Blanquet's classes."""
     growth, noise = community(rng, 3, 0.25, 0.7), rng.uniform(0.3, 0.45)

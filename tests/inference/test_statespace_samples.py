@@ -98,3 +98,14 @@ def test_a_false_zero_is_judged_from_the_past_alone():
     values[row + 1 :] //= 3
     after = held_out_half(ESTIMATOR, jp.TimeSeries(TS, values))
     assert_allclose(after[: row + 1], before[: row + 1], rtol=1e-6)
+
+
+@pytest.mark.usefixtures("no_hidden_drivers")
+def test_a_table_may_open_with_blanks():
+    """Stable dynamics forget their start, so nothing but a prior keeps it within reason."""
+    case = surveys.draw("late_start", 0)
+    whole = case.runs[0].states
+    fit = jp.StateSpace(dynamics="flow", density="linear").fit(case.series, key=jr.key(0))
+    starts = np.log(fit.ensemble(50, key=jr.key(0)).states[:, 0])
+    assert (np.abs(starts - np.log(whole).mean(0)) < 6 * np.log(whole).std(0)).all()
+    assert np.abs(fit.linearization.steps - case.runs[0].steps).mean() < 0.1

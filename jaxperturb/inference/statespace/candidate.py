@@ -101,9 +101,17 @@ def whitening(model: Candidate, levels: Levels) -> Float[Array, "T N N"]:
 
 
 def anchoring(model: Candidate, levels: Levels) -> Float[Array, "T N"]:
-    """Precisions of a pull: of logs to their first guess, and of a run's first forcing to zero."""
-    first = ~preceding(model.linked)[:, None] / jnp.diag(levels.lasting)
-    return jnp.hstack([jnp.full_like(model.first_guess, _ANCHOR_SD**-2), first])
+    """Precisions of a pull: of logs to their first guess, and of a run's first forcing to zero.
+
+    A start that no sample pins down is kept within the species' usual range. Later samples cannot
+    see to that, since stable dynamics forget any start, however wild.
+    """
+    first, samples = ~preceding(model.linked)[:, None], model.observations
+    usual = model.first_guess.var(0, where=samples.present) + model.pace**2
+    loose = first & model.linked[:, None] & ~(samples.exact & (samples.values > 0))
+    return jnp.hstack(
+        [jnp.where(loose, 1 / usual, _ANCHOR_SD**-2), first / jnp.diag(levels.lasting)]
+    )
 
 
 def following(rows: Array) -> Array:
