@@ -37,6 +37,7 @@ SLOW = (
     "inference/test_smap_",
     "inference/test_statespace.py",
     "inference/test_statespace_s",
+    "inference/test_statespace_zeros.py",
     "inference/test_uncertainty.py",
     "sweeps/test_cluster.py",
     "sweeps/test_deadlock.py",

@@ -7,6 +7,7 @@ from ..data.formats import listed
 from ..data.series import TimeSeries
 from ..inference.base import Doubt
 from ..inference.skill import ForecastSkill
+from ..inference.statespace.preparing import true_samples
 from .serial_dependence import depends_on_the_past
 
 _ALL = ("timing", "level", "ranking")
@@ -36,7 +37,7 @@ def _absent_somewhere(series: TimeSeries) -> list[str]:
 
 def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> list[Doubt]:
     doubts = []
-    if not depends_on_the_past(series):
+    if not depends_on_the_past(true_samples(series)):
         reason = "no sample says anything about the next, so the dynamics cannot be seen"
         doubts.append(Doubt(_ALL, "unreliable", reason))
     if _are_shares(series):

@@ -278,6 +278,11 @@ def filled(series: TimeSeries, table: np.ndarray) -> np.ndarray:
     return result
 
 
+def time_in_words(series: TimeSeries, time: float) -> str:
+    columns, row = series.labels.rows(), np.abs(np.asarray(series.ts) - time).argmin()
+    return str(np.asarray(columns["date"])[row]) if "date" in columns else f"time {time:g}"
+
+
 def check_window(series: TimeSeries, window: int, shortest: int) -> None:
     check_is_series(series)
     if checks.count(window, "window", shortest) > len(series):

@@ -18,6 +18,7 @@ from benchmarks import surveys
 from jaxperturb.inference.statespace.candidate import cost_of_a_level, whitening
 from jaxperturb.inference.statespace.catastrophes import reweighted
 from jaxperturb.inference.statespace.censoring import detection_limits
+from jaxperturb.inference.statespace.doubts import doubts_about
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.forms import Form
 from jaxperturb.inference.statespace.kicks import random_kicks
@@ -26,7 +27,6 @@ from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import looks_like_life_stages, variants_worth_trying
 from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
 from jaxperturb.inference.statespace.weighing import weighed, weights_of
-from jaxperturb.inference.statespace.wording import doubts_about
 
 
 def data_of(values, replicates=1):

@@ -16,6 +16,7 @@ from .fit import StateSpaceFit
 from .mixture import Mixture, mix
 from .saving import unpacked
 from .settings import Settings, contenders_for, data_for
+from .treatment import treatment_of
 from .weighing import weighed
 
 
@@ -58,7 +59,8 @@ class StateSpace(Settings, Estimator):
     def fit(self, series: TimeSeries, *, key: PRNGKeyArray) -> StateSpaceFit:
         """Fit a series as it comes: uneven, with missing cells, zeros, replicates or covariates.
 
-        Values that were plainly filled in, as by interpolation, are taken as missing.
+        Values that were plainly filled in, as by interpolation, are taken as missing. So are rows
+        of zeros between rows of usual numbers, such as a winter without counts.
 
         It runs outside `jit`, `grad` and `vmap`, and always in double precision.
 
@@ -74,7 +76,8 @@ class StateSpace(Settings, Estimator):
         with jax.enable_x64(True), working("Weighing state-space models", "fits") as tick:
             data = data_for(self, series)
             field, weights = weighed(contenders_for(self, data, tick, with_rivals=True))
-            mixture = mix(data, field, weights, key_from_words(key_to_words(key)), tick)
+            treatment, key = treatment_of(series, data), key_from_words(key_to_words(key))
+            mixture = mix(data, treatment, field, weights, key, tick)
         return self._fit_from(series, mixture)
 
     def _fit_from(self, series: TimeSeries, mixture: Mixture) -> StateSpaceFit:

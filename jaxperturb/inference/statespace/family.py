@@ -47,11 +47,12 @@ def _log_typical(data: Data, form: Form) -> np.ndarray:
     if not form.drifting:
         return np.log(typical)
     ts = np.asarray(data.series.ts, float)
-    elapsed = np.minimum(ts, ts[data.rows].max()) - ts[data.rows].mean()
-    if form.shift is not None:
-        elapsed = (ts >= form.shift) - (ts >= form.shift)[data.rows].mean()
-    slope = np.polyfit(elapsed[data.rows], (data.logs - np.log(typical))[data.rows], 1)[0]
-    return np.log(typical) + elapsed[:, None] * slope
+    elapsed = np.minimum(ts, ts[data.rows].max()) if form.shift is None else ts >= form.shift
+    # An arrival or a loss is no trend in a species' level.
+    there, elapsed = data.rows[:, None] & ~data.absent, elapsed[:, None] + np.zeros_like(x)
+    elapsed = np.where(data.absent, 0, elapsed - elapsed.mean(0, where=there))
+    trend = (elapsed * (data.logs - np.log(typical))).sum(0, where=there)
+    return np.log(typical) + elapsed * trend / ((elapsed**2).sum(0, where=there) + 1e-300)
 
 
 def _held(data: Data) -> np.ndarray:
@@ -134,7 +135,7 @@ def shown(model: Candidate, data: Data, form: Form, fitted: np.ndarray) -> Candi
         growth=dataclasses.replace(model.growth, held=as_array(_held(data))),
         observations=_observations(data, form),
         linked=as_array(data.linked),
-        first_guess=as_array(data.logs),
+        first_guess=as_array(data.first_guess),
         rarity=as_array(form.taylor * _rarity(data.logs, fitted)),
     )
 
@@ -143,10 +144,8 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
     """A model, and its start: no dynamics, and the samples taken almost at their word."""
     data = as_seen_by(form, data)
     terms, observations = terms_of(data, form), _observations(data, form)
-    logs, crossover = (
-        data.logs,
-        np.asarray(observations.crossovers)[8 if form.additive_start else 0],
-    )
+    logs = data.first_guess
+    crossover = np.asarray(observations.crossovers)[8 if form.additive_start else 0]
     if form.additive_start:
         logs = np.maximum(logs, np.log(0.05 * np.nanstd(data.values, 0)))
     growth = _growth(data, form, *terms)
@@ -158,7 +157,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         observations=observations,
         prior=prior_of(data, form, growth, *terms),
         linked=as_array(data.linked),
-        first_guess=as_array(data.logs),
+        first_guess=as_array(data.first_guess),
         pace=as_array(data.changes(data.logs)),
         mean_levels=as_array(float(mean_levels)),
         rarity=as_array(form.taylor * _rarity(data.logs, data.present)),

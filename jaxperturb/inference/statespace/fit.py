@@ -18,6 +18,7 @@ from ..archive import Arrays, Record
 from ..base import Description, Fit
 from ..future import FuturePlan
 from ..skill import ForecastSkill
+from .doubts import doubts_about, doubts_about_the_period, doubts_about_zeros
 from .futures import futures
 from .members import local_at, pooled_draws, to_linearization
 from .mixture import Mixture
@@ -25,7 +26,7 @@ from .preparing import split_effort
 from .saving import packed
 from .settings import Settings, data_for
 from .validation import held_out_forecasts
-from .wording import SEASON_IS_REAL, doubts_about, doubts_about_the_period, model_in_words
+from .wording import SEASON_IS_REAL, model_in_words
 
 
 def held_out_half(settings: Settings, series: TimeSeries) -> np.ndarray:
@@ -56,7 +57,7 @@ class StateSpaceFit(SeriesResult, Fit):
     def states(self) -> Float[Array, "T S"]:
         """The smoothed abundances, missing cells included; at the mean effort.
 
-        A species that is absent from a replicate has a trace there, below all that was seen.
+        Where a species is absent it has a trace, below all that was seen.
         """
         return as_float(self.mixture.local.states)
 
@@ -142,13 +143,14 @@ class StateSpaceFit(SeriesResult, Fit):
         """How a report speaks of this fit."""
         weighty = [model for model in self.mixture.models if model["weight"]]
         found = () if self.estimator.period else doubts_about_the_period(self.mixture, self.series)
+        zeros = doubts_about_zeros(self.mixture, self.series)
         return Description(
             validation="on the held-out second half",
             caveat="The intervals allow for doubt about the noise levels and about which of the "
             "fitted models is right, but not for dynamics unlike all of them.",
             settings={"statespace": self._settings(), "models": weighty},
             remarks=model_in_words(self.mixture, self.series),
-            doubts=found + doubts_about(self.mixture),
+            doubts=zeros + found + doubts_about(self.mixture),
             calibrated=True,
             proviso=SEASON_IS_REAL if weighty[0]["period"] else "",
         )

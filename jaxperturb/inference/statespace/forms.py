@@ -15,6 +15,8 @@ from . import suspects
 from .densities import DENSITIES, Density
 from .drivers import Event, Term, driver_terms, shock_terms
 
+# A fit needs this many positive values of each species, and as many intervals.
+FEWEST_VALUES = 8
 # A round holds about ten arrays of this many floats.
 MOST_SLOPES = 1.5e7
 # Beyond this many, links are screened and the search is shorter.
@@ -78,7 +80,7 @@ class Data:
 
     series: TimeSeries
     present: np.ndarray
-    # Where a species does not occur at all; such cells are not `present`.
+    # Where a species is not there at all; such cells are not `present`.
     absent: np.ndarray
     linked: np.ndarray
     counted: np.ndarray
@@ -111,6 +113,11 @@ class Data:
         logs = np.log(np.maximum(self.values, self.least / 2) / self.effort[:, None])
         logs = filled(self.series, np.where(self.doubted, np.nan, logs))
         return np.where(self.absent, np.log(self.least * self.trace), logs)
+
+    @functools.cached_property
+    def first_guess(self) -> np.ndarray:
+        """While a species is absent its state is a dummy, which runs on from its nearest sample."""
+        return filled(self.series, np.where(self.absent, np.nan, self.logs))
 
     @functools.cached_property
     def lone_zeros(self) -> np.ndarray:
@@ -164,7 +171,7 @@ class Data:
     def changes(self, table: np.ndarray) -> np.ndarray:
         """The root mean square of each column's change over a usual interval."""
         steps = np.diff(table, axis=0) / np.sqrt(self.spans[:-1, None])
-        counted = (self.linked[:, None] & ~self.absent)[:-1]
+        counted = self.linked[:-1, None] & ~self.absent[:-1] & ~self.absent[1:]
         return np.sqrt((steps**2).mean(0, where=counted)) + 1e-9
 
 

@@ -48,7 +48,10 @@ def _past_shocks(
     spans = np.asarray(member.growth.spans)[:, None]
     with np.errstate(all="ignore"):
         ends = np.log(local_at(member, draw).motion) - member.drift_correction * spans
-        own = np.where(absent, 0, np.roll(draw.logs, -1, 0) - ends) / np.sqrt(spans)
+        own = (np.roll(draw.logs, -1, 0) - ends) / np.sqrt(spans)
+    # An absent species meets no shocks, so it takes those from where it was present.
+    for column, there in zip(own.T, ~(absent | np.roll(absent, -1, 0)).T, strict=True):
+        column[~there] = np.resize(column[there & data.linked], np.sum(~there))
     hidden = np.roll(draw.forcing, -1, 0) - draw.autocorrelation**spans * draw.forcing
     shocks = np.hstack([own, hidden / np.sqrt(effective_spans(spans))])
     usable = shocks[data.linked & np.isfinite(shocks).all(1)]
@@ -94,6 +97,7 @@ def _one_future(
 
 def futures(mixture: Mixture, data: Data, plan: FuturePlan, key: PRNGKeyArray) -> Linearization:
     rng = np.random.default_rng(np.asarray(key_to_words(key)))
+    data = dataclasses.replace(data, absent=mixture.treatment.absent)
     each = [
         _one_future(mixture.members[number], mixture.models[number], draw, data, plan, rng)
         for number, draw in pooled_draws(mixture.members, plan.draws, key)

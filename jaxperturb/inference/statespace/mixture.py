@@ -17,6 +17,7 @@ from .forms import Data
 from .members import Local, Member, averaged
 from .memory import hints_at_memory, memory_share
 from .synchrony import SharedShocks, design_effect, shocks_as_noise
+from .treatment import Treatment
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Mixture:
     observation_noise: np.ndarray
     process_covariance: np.ndarray
     counted: np.ndarray
+    treatment: Treatment
     memory: float
     # Whether there are signs of memory, even if too faint to put a figure on.
     memory_suspected: bool
@@ -79,7 +81,12 @@ def _member(contender: Contender, draws: Draws) -> Member:
 
 
 def mix(
-    data: Data, field: list[Contender], weights: np.ndarray, key: PRNGKeyArray, tick: Tick
+    data: Data,
+    treatment: Treatment,
+    field: list[Contender],
+    weights: np.ndarray,
+    key: PRNGKeyArray,
+    tick: Tick,
 ) -> Mixture:
     kept = field[: np.count_nonzero(weights)]
     chains = explore(data, kept, weights, key, tick)
@@ -105,6 +112,7 @@ def mix(
         observation_noise=np.asarray(levels.sd * relative),
         process_covariance=np.asarray(process) / (data.series.interval or 1),
         counted=data.counted,
+        treatment=treatment,
         memory=memory_share(data, logs, surprises),
         memory_suspected=hints_at_memory(data, *unmasked),
         synchrony=design_effect(data, np.roll(surprises, -1, 0)),

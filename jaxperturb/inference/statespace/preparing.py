@@ -7,19 +7,18 @@ import numpy as np
 from ..._support.errors import DataError
 from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
+from .absence import absent_cells
 from .classes import spread_within_classes
-from .forms import MANY_SPECIES, MOST_SLOPES, Data
-from .stopgaps import without_stopgaps
+from .forms import FEWEST_VALUES, MANY_SPECIES, MOST_SLOPES, Data
+from .off_season import unseen_cells
+from .stopgaps import stopgaps, without
 from .suspects import steadier_than_poisson
 from .synchrony import with_shared_times
 
-FEWEST_VALUES = 8
 # Among many species, each gets only its likeliest partners.
 _SCREENED_PARTNERS = 8
 # Whole numbers that are seldom below this are better served by the more flexible continuous noise.
 _SMALL_COUNT = 10
-# A species is absent from a replicate if, going by its zeros elsewhere, so many are this unlikely.
-_CHANCE_OF_ZEROS = 0.01
 
 
 def why_not_abundances(series: TimeSeries) -> str | None:
@@ -74,16 +73,9 @@ def split_effort(series: TimeSeries, name: str | None) -> tuple[np.ndarray, np.n
     return np.where(sampled, effort / effort[sampled].mean(), 1), np.delete(covariates, place, 1)
 
 
-def _absent(series: TimeSeries, kept: np.ndarray) -> np.ndarray:
-    """The cells of replicates in which a species is zero throughout, and not by chance."""
-    values, codes = np.where(kept[:, None], series.values, np.nan), series.labels.replicate_codes()
-    zeros, others = (
-        np.array([flags[codes == code].sum(0) for code in range(codes.max() + 1)])
-        for flags in (values == 0, np.abs(values) > 0)
-    )
-    missed = (zeros * (others > 0)).sum(0)
-    chance = ((missed + 1) / (missed + others.sum(0) + 2)) ** zeros
-    return ((others == 0) & (chance < _CHANCE_OF_ZEROS))[codes]
+def true_samples(series: TimeSeries) -> TimeSeries:
+    """Without the values that were filled in, and the zeros that say nothing of abundance."""
+    return without(series, stopgaps(series) | unseen_cells(series))
 
 
 def _screened(data: Data, allowed: np.ndarray, count: int) -> np.ndarray:
@@ -111,14 +103,15 @@ def prepare(
     until: float = np.inf,
 ) -> Data:
     """Rows after `until` are held out."""
-    series = without_stopgaps(series)
+    series = true_samples(series)
     kept, size = np.asarray(series.ts) <= until, len(series.species)
     seen = series if kept.all() else series[kept]
     if cause := why_not_abundances(seen):
         raise DataError(f"no state-space model suits this series: {cause}")
     efforts, covariates = split_effort(series, effort)
     allowed, index = allowed_by(links, series.species), np.arange(size)
-    absent, counted = _absent(series, kept), _counted(series, observations, efforts)
+    counted, codes = _counted(series, observations, efforts), series.labels.replicate_codes()
+    absent = absent_cells(np.where(kept[:, None], series.values, np.nan), codes)
     data = Data(
         series=spread_within_classes(series, counted),
         present=np.isfinite(np.asarray(series.values)) & kept[:, None] & ~absent,

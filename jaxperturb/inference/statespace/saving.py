@@ -18,13 +18,18 @@ from ..archive import (
     require,
     sizes_of,
 )
+from .absence import absent_from_replicates
 from .candidate import Draws
+from .censoring import detection_limits
+from .classes import in_classes, spread_within_classes
 from .growth import Growth
 from .members import Local, Member
 from .mixture import Mixture
+from .stopgaps import stopgaps, without
+from .treatment import Treatment
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 5
+VERSION = 6
 
 _RECORD: Types = {
     "settings": (dict,),
@@ -52,6 +57,10 @@ _ARRAYS = {
     "noise/process": "f S S",
     "noise/counted": "b S",
     "key": "u two",
+}
+_TREATMENT = {
+    **dict.fromkeys(["filled_in", "unseen", "absent"], "b T S"),
+    **dict.fromkeys(["classed", "limited"], "b S"),
 }
 _BY_SPECIES = "drift_correction", "next_shock", "shock_autocorrelation"
 _MEMBER = {
@@ -83,6 +92,7 @@ def packed(settings: Record, mixture: Mixture) -> tuple[Record, Arrays]:
         "counted": mixture.counted,
     }
     arrays = as_group("local", mixture.local._asdict()) | as_group("noise", noise)
+    arrays |= as_group("treatment", mixture.treatment._asdict())
     for number, member in enumerate(mixture.members):
         growth = dataclasses.asdict(member.growth)
         del growth["modulating"], growth["held"]
@@ -130,6 +140,25 @@ def _member(arrays: Arrays, modulating: int, sizes: dict[str, int], version: int
     )
 
 
+def _treatment_before_version_6(series: TimeSeries, counted: np.ndarray, version: int) -> Treatment:
+    """It was not stored. Version 5 was the first to look for filled gaps and classes."""
+    filled_in = stopgaps(series) & (version == 5)
+    sampled = without(series, filled_in)
+    classed = in_classes(sampled, counted) & (version == 5)
+    values = np.asarray(spread_within_classes(sampled, counted | ~classed).values)
+    absent = absent_from_replicates(values, series.labels.replicate_codes())
+    limited = np.isfinite(detection_limits(values, counted))
+    return Treatment(filled_in, np.zeros_like(absent), absent, classed, limited)
+
+
+def _treatment(series: TimeSeries, arrays: Arrays, version: int) -> Treatment:
+    if version < 6:
+        return _treatment_before_version_6(series, arrays["noise/counted"], version)
+    stored = group_of(arrays, "treatment")
+    check_arrays(stored, _TREATMENT, sizes_of(series))
+    return Treatment(**stored)
+
+
 def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record, Mixture]:
     """The estimator's arguments, and what it found."""
     require(type(record["version"]) is int and record["version"] > 0, "version")
@@ -154,6 +183,7 @@ def unpacked(series: TimeSeries, record: Record, arrays: Arrays) -> tuple[Record
         observation_noise=arrays["noise/observation"],
         process_covariance=arrays["noise/process"],
         counted=arrays["noise/counted"],
+        treatment=_treatment(series, arrays, record["version"]),
         memory=record["memory"],
         memory_suspected=record["memory_suspected"],
         synchrony=record["synchrony"],

@@ -11,6 +11,7 @@ import scipy.stats
 
 from ..._support.arrays import constant
 from ...data.series import TimeSeries
+from .forms import FEWEST_VALUES
 
 # Beyond single precision's rounding.
 _EXACT = 1e-6
@@ -19,8 +20,6 @@ _FINE = 50
 # In rounding steps. By chance, near misses are then at least four times as common as matches.
 _NEAR, _CHANCE_OF_A_MATCH = 11, 0.2
 _SIGNIFICANCE = 1e-3
-# A fit needs this many values.
-_FEWEST_LEFT = 8
 
 
 def _guesses(column: np.ndarray, ts: np.ndarray, replicates: np.ndarray) -> list[np.ndarray]:
@@ -57,7 +56,7 @@ def _stopgaps_in(column: np.ndarray, ts: np.ndarray, replicates: np.ndarray) -> 
     found = np.any([_matches(np.where(eligible, miss, np.nan), telling) for miss in misses], 0)
     # Classes and rough estimates repeat in their own right.
     others = column[telling & ~found]
-    return found if len(np.unique(others)) > max(len(others) / 2, _FEWEST_LEFT) else nothing
+    return found if len(np.unique(others)) > max(len(others) / 2, FEWEST_VALUES) else nothing
 
 
 def stopgaps(series: TimeSeries) -> np.ndarray:
@@ -67,7 +66,7 @@ def stopgaps(series: TimeSeries) -> np.ndarray:
     return np.column_stack([_stopgaps_in(column, ts, replicates) for column in columns])
 
 
-def without_stopgaps(series: TimeSeries) -> TimeSeries:
-    if not (cells := stopgaps(series)).any():
+def without(series: TimeSeries, cells: np.ndarray) -> TimeSeries:
+    if not cells.any():
         return series
     return eqx.tree_at(lambda s: s.values, series, constant(np.where(cells, np.nan, series.values)))

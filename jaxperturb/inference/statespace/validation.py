@@ -14,8 +14,8 @@ from .contenders import Contender, budget_for, improved, in_parallel
 from .family import build, shown
 from .filtering import run_filter
 from .forms import Data, as_array, as_seen_by
+from .preparing import true_samples
 from .settings import Settings, contenders_for, data_for
-from .stopgaps import stopgaps, without_stopgaps
 from .synchrony import shocks_as_noise
 from .weighing import forecast_weights, in_the_running
 
@@ -40,7 +40,7 @@ def _carried_on(old: Contender, data: Data) -> Contender:
     fitted = np.asarray(old.model.observations.present).any(1)
     filtered, rows = run_filter(model, point, levels, fitted), [fitted[:, None], data.rows[:, None]]
     point = point._replace(
-        logs=as_array(np.select(rows, [point.logs, filtered.logs], data.logs)),
+        logs=as_array(np.select(rows, [point.logs, filtered.logs], data.first_guess)),
         forcing=as_array(np.select(rows, [point.forcing, filtered.forcing], 0.0)),
     )
     soundness = np.select(rows, [levels.soundness, filtered.soundness], 1.0)
@@ -72,7 +72,7 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
     """Row t is the forecast of row t + 1, and NaN in the first half."""
     whole, ts = data_for(settings, series), np.sort(series.ts)
     # A class's own value foretells more than a random place in it.
-    sampled = without_stopgaps(series)
+    sampled = true_samples(series)
     # Whether a species will stay absent is not known beforehand.
     present, absent = np.isfinite(np.asarray(sampled.values)), np.zeros_like(whole.absent)
     whole = dataclasses.replace(whole, series=sampled, present=present, absent=absent)
@@ -95,5 +95,6 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
         unseen, weights = whole.linked & ~data.linked, forecast_weights(field)
         each = (w * _forecasts(c, whole) for c, w in zip(field, weights, strict=True) if w)
         forecasts[unseen] = np.stack(list(each)).sum(0)[unseen]
-    # A value that was filled in tests no forecast.
-    return np.where(np.roll(stopgaps(series), -1, 0), np.nan, forecasts)
+    # What was no true sample tests no forecast.
+    ignored = np.isfinite(np.asarray(series.values)) & ~present
+    return np.where(np.roll(ignored, -1, 0), np.nan, forecasts)
