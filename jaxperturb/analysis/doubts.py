@@ -4,15 +4,18 @@ import numpy as np
 import pandas as pd
 
 from ..data.formats import listed
-from ..data.series import TimeSeries
+from ..data.series import TimeSeries, time_in_words
 from ..inference.base import Doubt
 from ..inference.skill import ForecastSkill
 from ..inference.statespace.preparing import true_samples
+from .jumps import lasting_jump
 from .serial_dependence import depends_on_the_past
 
 _ALL = ("timing", "level", "ranking")
 # Shares that were rounded, or that leave out the rarest, still sum to a constant this closely.
 _CONSTANT_TOTAL = 0.02
+# A lasting jump by this factor swamps the rates' own course.
+_HUGE_JUMP = 8
 
 
 def _are_shares(series: TimeSeries) -> bool:
@@ -51,6 +54,16 @@ def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> lis
             f"{listed(absent, 4)} never occur(s) in some replicates, where the response to a pulse "
             "includes an invasion that was not seen; analyse such replicates apart"
         )
+        doubts.append(Doubt(_ALL, "rough", reason))
+    if jump := lasting_jump(series):
+        reason = (
+            f"the samples of {listed(jump.species, 4)} {'rise' if jump.factor > 1 else 'fall'} "
+            f"about {float(f'{max(jump.factor, 1 / jump.factor):.2g}'):,g}-fold at "
+            f"{time_in_words(series, jump.time)} and stay there, as if the unit or the method had "
+            "changed; convert them, or analyse the two parts apart"
+        )
+        if abs(np.log(jump.factor)) > np.log(_HUGE_JUMP):
+            doubts.append(Doubt(("timing", "ranking"), "unreliable", reason))
         doubts.append(Doubt(_ALL, "rough", reason))
     if np.mean(np.asarray(skill.r2)) <= 0:
         reason = "the fit forecasts no better than the mean"
