@@ -103,12 +103,12 @@ def whitening(model: Candidate, levels: Levels) -> Float[Array, "T N N"]:
 def anchoring(model: Candidate, levels: Levels) -> Float[Array, "T N"]:
     """Precisions of a pull: of logs to their first guess, and of a run's first forcing to zero.
 
-    A start that no sample pins down is kept within the species' usual range. Later samples cannot
-    see to that, since stable dynamics forget any start, however wild.
+    A start that has no sample is kept within the species' usual range. Later samples cannot see
+    to that, since stable dynamics forget any start, however wild.
     """
-    first, samples = ~preceding(model.linked)[:, None], model.observations
-    usual = model.first_guess.var(0, where=samples.present) + model.pace**2
-    loose = first & model.linked[:, None] & ~(samples.exact & (samples.values > 0))
+    first, present = ~preceding(model.linked)[:, None], model.observations.present
+    usual = model.first_guess.var(0, where=present) + model.pace**2
+    loose = first & model.linked[:, None] & ~present
     return jnp.hstack(
         [jnp.where(loose, 1 / usual, _ANCHOR_SD**-2), first / jnp.diag(levels.lasting)]
     )

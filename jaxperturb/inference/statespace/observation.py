@@ -55,7 +55,7 @@ class Observations(eqx.Module):
     soundness: Float[Array, "T S"]
 
     @property
-    def exact(self) -> Bool[Array, "T S"]:
+    def _exact(self) -> Bool[Array, "T S"]:
         return self.present if self.censored is None else self.present & ~self.censored
 
     def means(self, logs: Array) -> Array:
@@ -87,14 +87,14 @@ class Observations(eqx.Module):
     def mass_in_tails(self, leverage: Float[Array, "T S"]) -> Float[Array, ""]:
         """The log evidence that Laplace's method misses, where a state can follow its sample."""
         captured = self._log_peak() + jnp.log(2 * jnp.pi * self.tails / (self.tails + 1)) / 2
-        return -captured * (leverage * self.exact * ~self.counted).sum()
+        return -captured * (leverage * self._exact * ~self.counted).sum()
 
     def _as_measurements(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
         mean, nu = self.means(logs), self.tails
         square, pull, curvature = self._error(self.residuals(logs, crossover) / sd)
         slope, trust = mean / jnp.hypot(mean, crossover) / sd, self._trust(square)
         stretch = jnp.log(sd * jnp.hypot(self.values, crossover)) - self._log_peak()
-        cost = (nu + 1) / 2 * jnp.log1p(square / nu) + self.exact * stretch
+        cost = (nu + 1) / 2 * jnp.log1p(square / nu) + self._exact * stretch
         return Fitness(cost, score=trust * slope * pull, information=trust * slope**2 * curvature)
 
     def _as_counts(self, logs: Array, sd: Array) -> Fitness:
@@ -135,8 +135,8 @@ class Observations(eqx.Module):
         error = self._error(z)
         measured = self._trust(error.square) * error.pull * z
         # A censored cell counts for as much as it says about the state.
-        free = self.present * jnp.where(self.exact, 1 - leverage, error.curvature)
-        measured += self.present * ~self.exact * (error.curvature + leverage)
+        free = self.present * jnp.where(self._exact, 1 - leverage, error.curvature)
+        measured += self.present * ~self._exact * (error.curvature + leverage)
         # For counts it is the extra-Poisson part of the noise alone.
         counts = self._as_counts(logs, sd)
         squares = jnp.where(self.counted, self.present * (sd * counts.score) ** 2, measured)
@@ -147,7 +147,7 @@ class Observations(eqx.Module):
         self, logs: Array, sd: Array, crossover: Array, leverage: Array
     ) -> tuple[Array, Array]:
         """Halfway to the likeliest crossover, and the factor on sd that goes with the move."""
-        usable = self.exact * self.soundness
+        usable = self._exact * self.soundness
         trust = usable * self._trust((self.residuals(logs, crossover) / sd) ** 2)
 
         def squares(crossover: Array) -> Array:
