@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -131,6 +132,13 @@ def no_hidden_drivers(monkeypatch):
     """For fits in which they play no part, since they need a program of their own."""
     gate = "jaxperturb.inference.statespace.search._hidden_drivers_worth_trying"
     monkeypatch.setattr(gate, lambda *_: False)
+
+
+@pytest.fixture
+def no_held_out_forecasts(monkeypatch):
+    """For analyses in which they play no part, since they double the time. They come out exact."""
+    forecasts = "jaxperturb.inference.statespace.fit.held_out_half"
+    monkeypatch.setattr(forecasts, lambda _, series: np.roll(series.values, -1, 0))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -23,7 +23,6 @@ from benchmarks.trust import scores
 from jaxperturb.analysis.verdict import rank_correlations
 from jaxperturb.cli import main
 from jaxperturb.inference.statespace import banded, candidate, forcing, laplace, prices
-from jaxperturb.inference.statespace import fit as fit_module
 from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.fit import held_out_half
 from jaxperturb.inference.statespace.forms import Form
@@ -141,9 +140,8 @@ def test_a_newton_step_solves_the_dense_equations(common_error, runs):
 
 
 @pytest.mark.parametrize(("kind", "least"), [("chaos", 0.93), ("counts", 0.85)])
-def test_accuracy_that_the_smap_lacks(kind, least, monkeypatch):
-    # Held-out forecasts would double the time, and enter none of these scores.
-    monkeypatch.setattr(fit_module, "held_out_half", lambda _, series: np.asarray(series.values))
+@pytest.mark.usefixtures("no_held_out_forecasts")
+def test_accuracy_that_the_smap_lacks(kind, least):
     cases = [surveys.draw(kind, seed) for seed in range(3)]
     ours = pd.DataFrame([scores(case, jp.analyze(case.series)) for case in cases])
     smap = pd.DataFrame([scores(case, jp.analyze(case.series, method="smap")) for case in cases])
@@ -252,6 +250,7 @@ def test_life_stages_need_more_than_per_capita_curves():
 
 
 @pytest.mark.parametrize("seed", [0, 7, 10])
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_a_common_error_and_a_sudden_shift_are_found(seed):
     """In the last two series, the common error shows only once the shift is fitted."""
     rng, logs = np.random.default_rng(seed), np.zeros((150, 3))
@@ -264,7 +263,7 @@ def test_a_common_error_and_a_sudden_shift_are_found(seed):
     assert "a sudden shift in levels at time" in fit.describe().remarks[0]
 
 
-@pytest.mark.usefixtures("no_hidden_drivers")
+@pytest.mark.usefixtures("no_hidden_drivers", "no_held_out_forecasts")
 def test_zeros_below_a_detection_limit_are_not_crashes():
     case = surveys.draw("detection_limit", 0)
     result = jp.analyze(case.series, method=jp.StateSpace(dynamics="flow", density="saturating"))
@@ -461,6 +460,7 @@ def test_effort_is_allowed_for_from_the_command_line(tmp_path, capsys):
         ("hidden_species", "is missing"),
     ],
 )
+@pytest.mark.usefixtures("no_held_out_forecasts")
 def test_an_unreliable_claim_is_not_stated(kind, cause):
     with pytest.warns(jp.ReliabilityWarning, match=f"timing is unreliable.*{cause}"):
         result = jp.analyze(surveys.draw(kind, 0).series)
@@ -470,6 +470,7 @@ def test_an_unreliable_claim_is_not_stated(kind, cause):
     )
 
 
+@pytest.mark.usefixtures("no_held_out_forecasts")
 def test_shares_cannot_show_the_level(weather):
     values = np.asarray(weather[0].series.values)
     result = jp.analyze(jp.TimeSeries(TS, values / values.sum(1, keepdims=True)), draws=0)
@@ -477,6 +478,7 @@ def test_shares_cannot_show_the_level(weather):
     assert "shares of a total" in result.verdict.level.reason
 
 
+@pytest.mark.usefixtures("no_held_out_forecasts")
 def test_like_species_are_a_tie():
     rng, logs = np.random.default_rng(0), np.zeros((150, 2))
     for t in range(149):

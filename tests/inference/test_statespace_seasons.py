@@ -96,6 +96,7 @@ def test_a_lunar_cycle_is_found_but_not_vouched_for():
     assert not told.describe().doubts
 
 
+@pytest.mark.usefixtures("no_held_out_forecasts")
 def test_a_reliable_claim_names_what_it_assumes_of_the_season():
     series = surveys.draw("cull", 0).series
     timing = jp.analyze(series, method=LINEAR_FLOW, progress=False).verdict.timing
