@@ -70,7 +70,8 @@ def _member(contender: Contender, draws: Draws) -> Member:
     shared = SharedShocks.of(contender.model, point.weights)
     model, _, levels = shocks_as_noise(contender.model, point, levels)
     # Under Taylor's law, the variance that a typical individual meets.
-    scale = np.average(np.exp(2 * levels.taylor * model.rarity), 0, np.exp(model.first_guess))
+    individuals = np.exp(model.first_guess) * np.isnan(np.asarray(model.growth.held_logs)).T
+    scale = np.average(np.exp(2 * levels.taylor * model.rarity), 0, individuals)
     return Member(
         growth=jax.tree.map(np.asarray, dataclasses.replace(model.growth, held=None)),
         drift_correction=contender.form.flow * np.diag(levels.process) * scale / 2,
