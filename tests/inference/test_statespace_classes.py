@@ -27,7 +27,7 @@ def titres(values):
 @given(st.integers(0, 100), st.floats(-4, 4))
 def test_a_sample_stays_in_its_class_and_zeros_and_gaps_stay(seed, power):
     values = titres(abundances(seed))
-    values[::17], values[5::23] = 0, np.nan
+    values[::17, 0], values[5::23] = 0, np.nan
     unit, estimator = 10**power, jp.StateSpace(observations="continuous")
     spread = data_for(estimator, jp.TimeSeries(TS, values * unit)).values / unit
     positive = values > 0
