@@ -136,7 +136,8 @@ class Data:
     @functools.cached_property
     def spans(self) -> np.ndarray:
         usual = self.series.interval or 1
-        return np.append(np.where(self.series.linked, np.diff(self.series.ts) / usual, 1), 1)
+        spans = np.where(self.series.linked, np.diff(self.series.ts) / usual, 1)
+        return np.append(spans.astype(float), 1)
 
     @property
     def rows(self) -> np.ndarray:
