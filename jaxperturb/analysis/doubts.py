@@ -5,13 +5,12 @@ import pandas as pd
 
 from ..data.formats import listed
 from ..data.series import TimeSeries, time_in_words
-from ..inference.base import Doubt
+from ..inference.base import ALL_CLAIMS, Doubt
 from ..inference.skill import ForecastSkill
 from ..inference.statespace.preparing import true_samples
-from .jumps import lasting_jump
+from .jumps import Jump, lasting_jump
 from .serial_dependence import depends_on_the_past
 
-_ALL = ("timing", "level", "ranking")
 # Shares that were rounded, or that leave out the rarest, still sum to a constant this closely.
 _CONSTANT_TOTAL = 0.02
 # A lasting jump by this factor swamps the rates' own course.
@@ -38,37 +37,41 @@ def _absent_somewhere(series: TimeSeries) -> list[str]:
     return list(absent.index[absent])
 
 
+def _doubts_about(jump: Jump, series: TimeSeries) -> list[Doubt]:
+    fold = max(jump.factor, 1 / jump.factor)
+    rounded, direction = float(f"{fold:.2g}"), "rise" if jump.factor > 1 else "fall"
+    reason = (
+        f"the samples of {listed(jump.species, 4)} {direction} about {rounded:,g}-fold at "
+        f"{time_in_words(series, jump.time)} and stay there, as if the unit or the method had "
+        "changed; convert them, or analyse the two parts apart"
+    )
+    swamped = [Doubt(("timing", "ranking"), "unreliable", reason)] if fold > _HUGE_JUMP else []
+    return [*swamped, Doubt(ALL_CLAIMS, "rough", reason)]
+
+
 def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> list[Doubt]:
     doubts = []
     if not depends_on_the_past(true_samples(series)):
         reason = "no sample says anything about the next, so the dynamics cannot be seen"
-        doubts.append(Doubt(_ALL, "unreliable", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "unreliable", reason))
     if _are_shares(series):
         cause = "the columns are shares of a total, and without that total"
         doubts.append(
             Doubt(("level",), "unreliable", f"{cause} growth cannot be told from a shift")
         )
-        doubts.append(Doubt(_ALL, "rough", f"{cause} only changes in composition are seen"))
+        doubts.append(Doubt(ALL_CLAIMS, "rough", f"{cause} only changes in composition are seen"))
     if absent := _absent_somewhere(series):
         reason = (
             f"{listed(absent, 4)} never occur(s) in some replicates, where the response to a pulse "
             "includes an invasion that was not seen; analyse such replicates apart"
         )
-        doubts.append(Doubt(_ALL, "rough", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     if jump := lasting_jump(series):
-        reason = (
-            f"the samples of {listed(jump.species, 4)} {'rise' if jump.factor > 1 else 'fall'} "
-            f"about {float(f'{max(jump.factor, 1 / jump.factor):.2g}'):,g}-fold at "
-            f"{time_in_words(series, jump.time)} and stay there, as if the unit or the method had "
-            "changed; convert them, or analyse the two parts apart"
-        )
-        if abs(np.log(jump.factor)) > np.log(_HUGE_JUMP):
-            doubts.append(Doubt(("timing", "ranking"), "unreliable", reason))
-        doubts.append(Doubt(_ALL, "rough", reason))
+        doubts += _doubts_about(jump, series)
     if np.mean(np.asarray(skill.r2)) <= 0:
         reason = "the fit forecasts no better than the mean"
-        doubts.append(Doubt(_ALL, "rough" if calibrated else "unreliable", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "rough" if calibrated else "unreliable", reason))
     if not calibrated:
         reason = "this estimator's intervals may leave out much of its error"
-        doubts.append(Doubt(_ALL, "rough", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     return doubts

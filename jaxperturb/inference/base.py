@@ -20,6 +20,7 @@ from .registry import registered_kind
 from .skill import ForecastSkill
 
 Grade = Literal["reliable", "rough", "unreliable"]
+ALL_CLAIMS = ("timing", "level", "ranking")
 
 
 class Doubt(NamedTuple):

@@ -6,12 +6,11 @@ import pandas as pd
 from ...data.formats import listed
 from ...data.series import TimeSeries
 from ..archive import Record
-from ..base import Doubt
+from ..base import ALL_CLAIMS, Doubt
 from .mixture import Mixture
 from .off_season import vanishing_species
 from .periods import is_expected
 
-_ALL = ("timing", "level", "ranking")
 # The share of the forecast error that earlier samples explain, at which no claim survives.
 _STRONG_MEMORY = 0.1
 # The weight on hidden drivers at which an uncounted species is a real risk.
@@ -38,20 +37,20 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
             "samples that were smoothed or summed over time look the same"
         )
         grade = "unreliable" if mixture.memory > _STRONG_MEMORY else "rough"
-        doubts.append(Doubt(_ALL, grade, reason))
+        doubts.append(Doubt(ALL_CLAIMS, grade, reason))
     elif forced > _LIKELY_FORCING:
         reason = (
             f"good and bad times {'come' if forced > 0.5 else 'may come'} in runs. Their cause is "
             "taken to be outside the community, but may be a species that was not counted; give "
             "it as a column if you can"
         )
-        doubts.append(Doubt(_ALL, "rough", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     elif mixture.memory_suspected:
         reason = (
             "earlier samples seem to explain some of the forecast error, so a species, life stage "
             "or driver may be missing"
         )
-        doubts.append(Doubt(_ALL, "rough", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     if _stages_are_open(mixture.models):
         reason = (
             "the columns may be life stages of one species, which would change the timing; if they "
@@ -63,12 +62,12 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
             "the replicates have their good and bad times together, so the intervals may be "
             f"{np.sqrt(mixture.synchrony):.1f} times too narrow; give the cause as a covariate"
         )
-        doubts.append(Doubt(_ALL, "rough", reason))
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     return tuple(doubts)
 
 
 def doubts_about_zeros(mixture: Mixture, series: TimeSeries) -> tuple[Doubt, ...]:
-    (_, unseen, absent, *_), names, doubts = mixture.treatment, np.array(series.species), []
+    absent, names, doubts = mixture.treatment.absent, np.array(series.species), []
     throughout = pd.DataFrame(absent).groupby(series.labels.replicate_codes()).transform("all")
     if (for_a_time := (absent & ~throughout.to_numpy()).any(0)).any():
         reason = (
@@ -76,8 +75,8 @@ def doubts_about_zeros(mixture: Mixture, series: TimeSeries) -> tuple[Doubt, ...
             "That is taken as absence, so the response there includes an invasion that was not "
             "seen; analyse those times apart, or leave the cells blank if nobody counted"
         )
-        doubts.append(Doubt(_ALL, "rough", reason))
-    values = np.where(unseen | absent, np.nan, series.values)
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
+    values = np.where(mixture.treatment.unseen | absent, np.nan, series.values)
     vanishing = vanishing_species(values, np.asarray(series.linked))
     if vanishing.any() and not mixture.models[0].get("false_zeros"):
         reason = (
@@ -85,7 +84,10 @@ def doubts_about_zeros(mixture: Mixture, series: TimeSeries) -> tuple[Doubt, ...
             "come straight back, which passes for a crash and a boom; leave those cells blank if "
             "the species was away, dormant or not counted"
         )
-        doubts += [Doubt(("timing", "ranking"), "unreliable", reason), Doubt(_ALL, "rough", reason)]
+        doubts += [
+            Doubt(("timing", "ranking"), "unreliable", reason),
+            Doubt(ALL_CLAIMS, "rough", reason),
+        ]
     return tuple(doubts)
 
 
@@ -99,4 +101,4 @@ def doubts_about_the_period(mixture: Mixture, series: TimeSeries) -> tuple[Doubt
         f"a cycle of period {period} is taken to come from outside, but may be the community's "
         f"own, with an uncounted species; if you know its cause, give the period as {period}"
     )
-    return (Doubt(_ALL, "rough", reason),)
+    return (Doubt(ALL_CLAIMS, "rough", reason),)
