@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from ..data.formats import listed
+from ..data.formats import listed, option
 from ..data.series import TimeSeries, time_in_words
 from ..inference.base import ALL_CLAIMS, Doubt
 from ..inference.skill import ForecastSkill
 from ..inference.statespace.preparing import true_samples
 from .jumps import Jump, lasting_jump
+from .missing_codes import missing_codes
 from .serial_dependence import depends_on_the_past
+from .transforms import transformed_species
 
 # Shares that were rounded, or that leave out the rarest, still sum to a constant this closely.
 _CONSTANT_TOTAL = 0.02
@@ -49,8 +51,27 @@ def _doubts_about(jump: Jump, series: TimeSeries) -> list[Doubt]:
     return [*swamped, Doubt(ALL_CLAIMS, "rough", reason)]
 
 
-def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> list[Doubt]:
+def _doubts_about_the_numbers(series: TimeSeries) -> list[Doubt]:
+    """Where they are not the samples themselves."""
     doubts = []
+    if codes := missing_codes(series):
+        reason = (
+            f"{' or '.join(dict.fromkeys(codes.values()))} stands far above the other samples of "
+            f"{listed(codes, 4)}, like a code for a missing one; if so, name it with "
+            f"{option('missing')}"
+        )
+        doubts.append(Doubt(ALL_CLAIMS, "unreliable", reason))
+    if transformed := transformed_species(series):
+        reason = (
+            f"the samples of {listed(transformed, 4)} look like logarithms or roots, and are taken "
+            "for abundances; give the raw samples"
+        )
+        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
+    return doubts
+
+
+def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> list[Doubt]:
+    doubts = _doubts_about_the_numbers(series)
     if not depends_on_the_past(true_samples(series)):
         reason = "no sample says anything about the next, so the dynamics cannot be seen"
         doubts.append(Doubt(ALL_CLAIMS, "unreliable", reason))
