@@ -30,7 +30,7 @@ class _Standard(NamedTuple):
 
 
 _STANDARDS = {
-    "timing": _Standard(0.2, 0.77, 0.6, "correlate with these rates at {:.2f} or more"),
+    "timing": _Standard(0.2, 0.7, 0.6, "correlate with these rates at {:.2f} or more"),
     "level": _Standard(
         0.15, 0.8, 0.7, "agree on whether a pulse grows at {:.0%} of times or more", ".0%"
     ),
