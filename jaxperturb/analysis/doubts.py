@@ -6,7 +6,7 @@ import pandas as pd
 from ..data.formats import listed, option
 from ..data.series import TimeSeries, time_in_words
 from ..inference.base import ALL_CLAIMS, Doubt
-from ..inference.skill import ForecastSkill
+from ..inference.skill import ForecastSkill, mean_r2
 from ..inference.statespace.preparing import true_samples
 from .jumps import Jump, lasting_jump
 from .missing_codes import missing_codes
@@ -89,7 +89,7 @@ def doubts_in(series: TimeSeries, skill: ForecastSkill, calibrated: bool) -> lis
         doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     if jump := lasting_jump(series):
         doubts += _doubts_about(jump, series)
-    if np.mean(np.asarray(skill.r2)) <= 0:
+    if mean_r2(skill)[0] <= 0:
         reason = "the fit forecasts no better than the mean"
         doubts.append(Doubt(ALL_CLAIMS, "rough" if calibrated else "unreliable", reason))
     if not calibrated:

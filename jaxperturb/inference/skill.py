@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._support import checks
@@ -21,7 +22,8 @@ class ForecastSkill(Result):
 
     Attributes:
         rmse: The root mean squared error, in the series' units.
-        r2: 1 − MSE/variance. At 0 or below, the mean does as well.
+        r2: 1 − MSE/variance. At 0 or below, the mean does as well. NaN for a species whose
+            scored samples do not vary.
         r2_persistence: The same score for repeating the last value.
     """
 
@@ -61,12 +63,21 @@ def forecast_skill(series: TimeSeries, predictions: Float[Array, "T S"]) -> Fore
 
     variance, error = mean((observed - mean(observed)) ** 2), mean((predicted - observed) ** 2)
     persistence_error, any_scored = mean((last - observed) ** 2), scored.any(0)
+    varies = (scored & (observed < observed.max(0, initial=-jnp.inf, where=scored))).any(0)
+    variance = jnp.where(varies, variance, 1)
     return ForecastSkill(
         rmse=nan_unless(any_scored, safe_sqrt(error)),
-        r2=nan_unless(any_scored, 1 - error / variance),
-        r2_persistence=nan_unless(any_scored, 1 - persistence_error / variance),
+        r2=nan_unless(varies, 1 - error / variance),
+        r2_persistence=nan_unless(varies, 1 - persistence_error / variance),
         species=series.species,
     )
+
+
+def mean_r2(skill: ForecastSkill) -> tuple[float, float]:
+    """Of the fit and of persistence, over the species that have a score."""
+    scores = np.array([skill.r2, skill.r2_persistence])
+    scored = scores[:, ~np.isnan(scores[0])]
+    return tuple(scored.mean(1)) if scored.size else (np.nan, np.nan)
 
 
 def first_held_out_row(series: TimeSeries) -> int:

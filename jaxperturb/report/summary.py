@@ -4,6 +4,7 @@ import numpy as np
 
 from .._support.results import Labels
 from ..data.formats import listed
+from ..inference.skill import mean_r2
 from . import focus
 from .findings import Findings
 
@@ -40,12 +41,12 @@ def _rate(analysis: Findings, row: int) -> str:
 
 
 def fit_quality(analysis: Findings) -> str:
-    skill, how = analysis.skill, analysis.description.validation
-    if np.isnan(np.asarray(skill.r2)).all():
+    (r2, persistence), how = mean_r2(analysis.skill), analysis.description.validation
+    if np.isnan(r2):
         return "Forecast skill could not be scored."
     return (
-        f"Forecast skill one sample ahead, {how}: R² = {np.mean(np.asarray(skill.r2)):.2f}, "
-        f"against {np.mean(np.asarray(skill.r2_persistence)):.2f} for repeating the last value."
+        f"Forecast skill one sample ahead, {how}: R² = {r2:.2f}, "
+        f"against {persistence:.2f} for repeating the last value."
     )
 
 
@@ -134,8 +135,10 @@ def cautions(analysis: Findings) -> list[str]:
     """What is wrong with this particular fit."""
     r2, persistence = np.asarray(analysis.skill.r2), np.asarray(analysis.skill.r2_persistence)
     lines, species = [], np.array(analysis.series.species)
-    for rival, score in ("the mean", np.zeros_like(r2)), ("repeating the last value", persistence):
-        if r2.mean() <= score.mean():
+    mean, mean_persistence = mean_r2(analysis.skill)
+    rivals = ("the mean", 0, 0), ("repeating the last value", persistence, mean_persistence)
+    for rival, score, mean_score in rivals:
+        if mean <= mean_score:
             lines.append(f"The fit forecasts no better than {rival}.")
         elif (weak := r2 <= score).any():
             lines.append(f"For {listed(species[weak])}, the fit forecasts no better than {rival}.")

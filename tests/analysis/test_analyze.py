@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -156,3 +157,19 @@ def test_warnings_are_issued_as_well_as_kept():
 def test_mistakes_are_named(frame, options, error, message):
     with pytest.raises(error, match=message):
         jp.analyze(frame, **options)
+
+
+@pytest.mark.parametrize("later", [0.0, 0.1, np.nan], ids=["lost", "at a limit", "not counted"])
+@pytest.mark.parametrize("error", [0.5, 5.0])
+def test_a_species_with_no_score_leaves_the_others_theirs(frame, monkeypatch, later, error):
+    values = np.array(jp.read_series(frame).values)
+    forecasts = np.roll(values, -1, 0) + error
+    forecasts[:199], values[200:, 1] = np.nan, later
+    skill = jp.ForecastSkill.of(jp.TimeSeries(np.arange(400), values), forecasts)
+    expected = 1 - error**2 / values[200:, 0].var()
+    assert_allclose(skill.r2, [expected, np.nan])
+    monkeypatch.setattr(AutoregressionFit, "skill", lambda _: skill)
+    with warnings.catch_warnings(action="ignore", category=jp.ReliabilityWarning):
+        result = jp.analyze(frame, method=Autoregression(), draws=0)
+    assert f"R² = {expected:.2f}" in result.summary
+    assert ("no better than the mean" in result.verdict.level.reason) == (expected < 0)
