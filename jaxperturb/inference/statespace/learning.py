@@ -24,6 +24,8 @@ from .strays import rejudged
 _REDRAWN = 0.35
 # Per sample: surveys are usually timed so that a disturbance lasts a few samples.
 _USUAL_REGULATION, _REGULATION_SPREAD = -0.2, 0.25
+# Under a forcing, a disturbance owes about half of that time to its cause.
+_FORCED_REGULATION = 2 * _USUAL_REGULATION
 # A slow return and a lasting forcing look alike, and full steps swing between them.
 _DAMPING = 0.3
 
@@ -42,7 +44,8 @@ def _new_regulation(
 ) -> tuple[Array, Array]:
     """A draw or the mode of its posterior, and what integrating over it adds to the evidence."""
     lean = model.prior.in_own_units(model.prior.lean, levels.log_scale)
-    departure = levels.regulation - _USUAL_REGULATION
+    usual = _FORCED_REGULATION if levels.forcing.size else _USUAL_REGULATION
+    departure = levels.regulation - usual
     # The prior is Cauchy, which acts like a normal one of this variance.
     variance = (_REGULATION_SPREAD**2 + departure**2) / 2
     precision = lean @ (lean - covariance @ lean) + 1 / variance

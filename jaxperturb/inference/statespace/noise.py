@@ -21,8 +21,9 @@ _LONGEST_STEP = 0.45
 _MOMENTUM = 0.8
 # Correlations between shocks are shrunk as if by this many uncorrelated intervals.
 _CORRELATION_PRIOR = 3.0
-# One hidden driver may help some species and harm others, so the forcing's are shrunk far less.
-_FORCING_SHRINKING = 0.05
+# One hidden driver may move all the species in step, so the forcing's are hardly shrunk. If they
+# were, it would seem briefer than it is, and the return slower.
+_FORCING_SHRINKING = 0.004
 # How much species are expected to differ in the log of their observation noise, their process
 # noise and their forcing.
 _NOISE_SPREADS = 0.3, 0.45, 0.6

@@ -14,7 +14,7 @@ _PRICE_OF_AN_ODD_PERIOD = 4.0
 _PRICE_OF_AN_EVENT = 6.0
 # A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
 # So beyond those of three species, each has a price too.
-_PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 4.5, 0.65
+_PRICE_OF_A_FORCING, _PRICE_OF_A_COVARIANCE = 5.0, 0.65
 # A map can mimic a well-sampled flow, with worse slopes; true generations win by far more.
 # In Gompertz's form the two have the same slopes, and so share the price.
 _PRICE_OF_A_MAP = 1.5
