@@ -37,6 +37,7 @@ SLOW = (
     "inference/test_outlook.py",
     "inference/test_smap_",
     "inference/test_statespace.py",
+    "inference/test_statespace_capacities.py::test_the_evidence",
     "inference/test_statespace_s",
     "inference/test_statespace_zeros.py",
     "inference/test_uncertainty.py",

@@ -39,7 +39,7 @@ COMPLETE = (
     | _kinds(
         driven,
         "birth_pulse cull harvest_week monsoon lunar twice_yearly transfers seasonal_grazing "
-        "rainfall",
+        "rainfall hidden_capacity",
     )
     | _kinds(
         sampling,

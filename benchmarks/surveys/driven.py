@@ -1,4 +1,4 @@
-"""Kinds of survey in which a season or a covariate does more than add a wave to growth."""
+"""Kinds of survey in which a season or a driver does more than add a wave to growth."""
 
 import numpy as np
 from numpy.random import Generator
@@ -104,3 +104,17 @@ def rainfall(rng: Generator) -> Case:
     run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.08, 0.15))
     values = lognormal(rng, run.states, 0.05, 0.12)
     return case_of([run], values, covariates={"rain": rain[30:180]})
+
+
+def hidden_capacity(rng: Generator) -> Case:
+    """Carrying capacities that follow the weather, which nobody recorded."""
+    base, persistence = community(rng, 3, 0.3, 0.9), rng.uniform(0.5, 0.9)
+    shocks = rng.normal(0, np.sqrt(1 - persistence**2), (190, 2))
+    table = autoregression(persistence, shocks) @ rng.normal(0, 0.3, (2, 3))
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        capacities = np.stack([np.interp(t, np.arange(-30, 161), own) for own in table.T], 1)
+        return base(t, x / np.exp(capacities))
+
+    run = simulated(rng, growth, np.ones(3), np.arange(150.0), rng.uniform(0.04, 0.1))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.12))

@@ -77,6 +77,7 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
     arrays = {
         "flow": form.flow,
         "additive": form.dependence.recruits,
+        "forcing_on_crowding": form.forcing_on_crowding,
         "power": power,
         "log_typical": log_typical.T,
         "limits": [v.min(0) - 10, v.max(0) + 1.5],

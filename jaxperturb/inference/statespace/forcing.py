@@ -1,8 +1,9 @@
 """Hidden drivers: runs of good and bad times, whose cause is in no column.
 
-Each species' growth gains a term f, with f(t+1) = ρ f(t) + a shock. It joins the log abundances as
-a further state. Abundance does not act on it, so a pulse leaves it alone and the response to one
-is still that of the counted species. A model without it has arrays of width zero here.
+Each species' growth gains a term f, with f(t+1) = ρ f(t) + a shock; or f times its abundance, if
+the drivers change its carrying capacity. f joins the log abundances as a further state. Abundance
+does not act on it, so a pulse leaves it alone and the response to one is still that of the counted
+species. A model without it has arrays of width zero here.
 """
 
 from typing import NamedTuple, TypeVar
@@ -17,7 +18,7 @@ from .growth import Growth, Steps, slopes_by_weight, steps_from
 
 # A slow return with a brief forcing looks much like a fast one with a lasting forcing. Laplace's
 # method sees one peak, so each has a model, with these prior medians of ρ over a usual interval.
-AUTOCORRELATIONS = 0.55, 0.85
+AUTOCORRELATIONS = 0.6, 0.88
 # The prior sd of its logit.
 _SPREAD = 0.45
 # For scales that need only be about right.

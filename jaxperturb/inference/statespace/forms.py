@@ -58,6 +58,8 @@ class Form(NamedTuple):
     # Growth has runs of good and bad times, from drivers that are in no column. This is about
     # their autocorrelation.
     forcing: float | None = None
+    # They change the carrying capacities, and so count for more when a species is common.
+    forcing_on_crowding: bool = False
     # A species with no record in a replicate is absent from it, and not merely uncounted.
     blanks_absent: bool = False
     # Only where the search starts: from additive observation noise, or from proportional.
@@ -70,8 +72,8 @@ class Form(NamedTuple):
     @property
     def account(self) -> "Form":
         """What the ups and downs are put down to, whatever the shape of the dynamics."""
-        runs = self.forcing and 1.0
-        return self._replace(flow=True, density="", forcing=runs, additive_start=False)
+        runs = self._replace(forcing=self.forcing and 1.0, forcing_on_crowding=False)
+        return runs._replace(flow=True, density="", additive_start=False)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

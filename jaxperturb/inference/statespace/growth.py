@@ -41,6 +41,8 @@ class Growth(eqx.Module):
 
     flow: Bool[Array, ""]
     additive: Bool[Array, ""]
+    # Whether a forcing counts in proportion to abundance, as a change of carrying capacity does.
+    forcing_on_crowding: Bool[Array, ""]
     power: Float[Array, ""]
     log_typical: Float[Array, "S T"]
     # v is held within these, so that a wild trial step cannot overflow.
@@ -64,9 +66,13 @@ class Growth(eqx.Module):
     def held_logs(self) -> Float[Array, "S T"]:
         return jnp.full_like(self.log_typical, jnp.nan) if self.held is None else self.held
 
+    def log_relative(self, logs: Float[Array, "S T"]) -> Float[Array, "S T"]:
+        """v, within its limits."""
+        return jnp.clip(logs - self.log_typical, *self.limits[..., None])
+
     def _densities(self, logs: Float[Array, "S T"]) -> tuple[Array, Array, Array]:
         """v, and the density before and after it is scaled."""
-        v = jnp.clip(logs - self.log_typical, *self.limits[..., None])
+        v = self.log_relative(logs)
         raw = jnp.expm1(self.power * v) / self.power
         return v, raw, (raw - self.density[0, :, None]) / self.density[1, :, None]
 
@@ -161,7 +167,7 @@ def _advance(
 ) -> tuple[Float[Array, "S T"], Float[Array, "stages S T"]]:
     """Each row's log abundances one sample later, and at every stage on the way.
 
-    Any states beyond the log abundances are a forcing, which is added to growth. So are `nudges`,
+    Any states beyond the log abundances are a forcing of growth. `nudges` are added to it,
     each at its own stage. A map has only the first stage.
     """
     nodes, substeps, rates = _nodes(growth), len(growth.drivers) // 2, growth.weighted(weights)
@@ -170,7 +176,9 @@ def _advance(
     def slope_at(state: Array, node: Array | int, nudge: Array | None) -> tuple[Array, Array]:
         state = jnp.where(jnp.isnan(held), state, held)
         slope = rates(state, node) + (0 if nudge is None else nudge)
-        return jnp.where(jnp.isnan(held), slope + (forcing if len(forcing) else 0), 0), state
+        if len(forcing):
+            slope += forcing * jnp.exp(growth.forcing_on_crowding * growth.log_relative(state))
+        return jnp.where(jnp.isnan(held), slope, 0), state
 
     def stage(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
         (start, total, slope), (node, reach, share, nudge) = carry, inputs

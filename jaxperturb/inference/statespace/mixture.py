@@ -57,6 +57,7 @@ def _described(contender: Contender, weight: float) -> Record:
         "common_error": form.common_error,
         "censored": contender.model.observations.censored is not None,
         "hidden_drivers": next(map(float, contender.progress.point.autocorrelation), None),
+        "hidden_drivers_on_capacity": form.forcing_on_crowding,
         "noisier_when_rare": form.taylor,
         "blanks_absent": form.blanks_absent,
         "log_evidence": float(contender.log_evidence),

@@ -10,7 +10,7 @@ from ..._support.errors import SolveError
 from ..._support.progress import Tick
 from .contenders import Contender, Field, budget_for, improved, in_parallel, ranked
 from .family import build, with_forcing
-from .forcing import AUTOCORRELATIONS
+from .forcing import AUTOCORRELATIONS, USUAL_AUTOCORRELATION
 from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
 from .periods import calendar_period
@@ -153,6 +153,16 @@ def _hidden_drivers_worth_trying(trials: _Trials, best: Contender) -> bool:
     return not data.wide and hints_at_forcing(data, *best.filtered(data))
 
 
+def _forced_forms(plain: Contender) -> list[Form]:
+    """In Gompertz's form, a change of carrying capacity is the same as a term added to growth."""
+    form = plain.form
+    forms = [form._replace(forcing=autocorrelation) for autocorrelation in AUTOCORRELATIONS]
+    # Forecasts carry on the replicates' shared shocks as part of the forcing, so it must add.
+    if form.dependence.logarithmic or form.dependence.recruits or plain.model.shared_shocks:
+        return forms
+    return [*forms, form._replace(forcing=USUAL_AUTOCORRELATION, forcing_on_crowding=True)]
+
+
 def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
     """The leading models again, with runs of good and bad times.
 
@@ -166,9 +176,8 @@ def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
     within_reach = [c for c in steady if c.log_evidence > steady[0].log_evidence - 2 * _HOPELESS]
     linear = [contender for contender in within_reach if contender.form.density == "linear"]
 
-    def forced(pair: tuple[Contender, float]) -> Contender:
-        plain, autocorrelation = pair
-        fresh = trials.started(plain.form._replace(forcing=autocorrelation))
+    def forced(pair: tuple[Contender, Form]) -> Contender:
+        plain, fresh = pair[0], trials.started(pair[1])
         progress = with_forcing(fresh.model, plain.progress)
         # Terms that were pruned may be needed now.
         levels = progress.levels._replace(log_scale=fresh.progress.levels.log_scale)
@@ -178,7 +187,7 @@ def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
         return improved(start, budget_for(data).finishing)
 
     leading = {c.form: c for c in [field[0], steady[0], *linear[:1]]}.values()
-    pairs = itertools.product(leading, AUTOCORRELATIONS)
+    pairs = [(plain, form) for plain in leading for form in _forced_forms(plain)]
     return in_parallel(forced, pairs, 2 * data.slopes, trials.tick)
 
 

@@ -20,6 +20,7 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     kind = "continuous time" if best["dynamics"] == "flow" else "discrete generations"
     shift, starts = best.get("shift"), sorted(event["start"] for event in best.get("events", []))
     events = " and ".join(time_in_words(series, _sample_before(series, t)) for t in starts)
+    in_capacities = " in the carrying capacities" if best.get("hidden_drivers_on_capacity") else ""
     extras = {
         f"a season of period {best['period'] or 0:.4g}": best["period"],
         f"a sudden change that recurs with it, as just after {events}": events,
@@ -30,7 +31,7 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         # Older saved fits lack the rest.
         "zeros from samples that failed": best.get("false_zeros"),
         "rare, large shocks": best.get("catastrophes"),
-        "runs of good and bad times": best.get("hidden_drivers"),
+        f"runs of good and bad times{in_capacities}": best.get("hidden_drivers"),
         "a sampling error that all species share": best.get("common_error"),
         "good and bad times that the replicates share": best.get("shared_shocks"),
         "larger shocks to a species when it is rare": best.get("noisier_when_rare"),
