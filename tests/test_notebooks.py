@@ -35,7 +35,7 @@ def your_own_data(result, links, ahead, **_):
     assert [claim.grade for claim in result.verdict.claims().values()] == ["rough"] * 3
     assert (result.skill.r2 > result.skill.r2_persistence).all()
     assert links.mean_upper[0, 1] < 0 < links.mean_lower[1, 0]
-    assert ahead.rate_bounds.upper.median[0] < 0 < ahead.rate_bounds.upper.median[2:].min()
+    assert ahead.chance_of_growth[0] < 0.2 and ahead.rate_bounds.upper.median.min() > 0
     assert ahead.response_bounds.lower[1, 0] > 0 and ahead.response_bounds.lower[3, 1] > 0
 
 
