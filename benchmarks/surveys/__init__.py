@@ -5,7 +5,17 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from . import beyond_family, driven, held_out, in_family, incomplete, sampling, turnover
+from . import (
+    beyond_family,
+    changing,
+    driven,
+    held_out,
+    in_family,
+    incomplete,
+    sampling,
+    textbook,
+    turnover,
+)
 from .in_family import many, sparse_web
 from .truth import HORIZON, Case, Run, asked_otherwise
 
@@ -46,13 +56,19 @@ COMPLETE = (
         "failed_traps slips gap_filled off_season late_start cover_classes census observers "
         "detectability",
     )
-    | _kinds(turnover, "invasion eradication")
+    | _kinds(turnover, "invasion eradication releases")
+    | _kinds(changing, "slowing_down rewired new_method wilder_weather")
     | _kinds(
         beyond_family,
         "parasitoid interference beetles immigration catastrophes densities mutualists "
         "temperature scramble epidemic droughts recruitment annuals allee",
     )
     | _kinds(held_out, "fishery patches chemostat cold_winters thirty_years")
+    | _kinds(
+        textbook,
+        "logistic_maps leslie_gower theta_logistic intraguild ratio_dependent quasi_cycles "
+        "two_states",
+    )
 )
 KINDS = COMPLETE | _kinds(incomplete, "hidden_species delayed white_noise shuffled")
 

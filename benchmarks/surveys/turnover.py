@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from .systems import community
-from .truth import Case, counted, simulated
+from .truth import Case, case_of, counted, lognormal, simulated
 
 # Stands for absence, since the simulation is of logarithms.
 _NONE = 1e-200
@@ -30,3 +30,11 @@ def invasion(rng: Generator) -> Case:
 
 def eradication(rng: Generator) -> Case:
     return _reset(rng, 1, _NONE)
+
+
+def releases(rng: Generator) -> Case:
+    """One species is restocked now and then, and nobody recorded when."""
+    kicks = rng.uniform(0.8, 1.5) * (rng.uniform(size=(120, 3)) < [0.08, 0, 0])
+    growth, noise = community(rng, 3, 0.15, 0.5), rng.uniform(0.06, 0.12)
+    run = simulated(rng, growth, np.ones(3), np.arange(120.0), noise, kicks=kicks)
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.12))
