@@ -69,7 +69,8 @@ def small_model(**form):
     values[values[:, 1] < 0.7, 1] = 0
     data = prepare(jp.TimeSeries(np.arange(14.0), values), "auto", None, None)
     model, (point, levels, *_) = build(data, Form(flow=True, density="curved", taylor=True, **form))
-    levels = levels._replace(taylor=jnp.array([0.5, 0.2]), calm=jnp.linspace(0.2, 1, 14))
+    calm = jnp.linspace(0.2, 1, 28).reshape(14, 2)
+    levels = levels._replace(taylor=jnp.array([0.5, 0.2]), calm=calm)
     weights = 0.3 * model.prior.sd(levels.log_scale) * rng.normal(size=point.weights.size)
     point = point._replace(forcing=jnp.asarray(rng.normal(0, 0.2, point.forcing.shape)))
     return model, levels, point._replace(weights=weights.reshape(point.weights.shape))
@@ -512,6 +513,7 @@ def test_rankings_agree_by_spearmans_correlation(seed):
         ({"observations": "counts"}, "whole numbers"),
         ({"density": "ricker"}, "'log'"),
         ({"density": "stages", "dynamics": "flow"}, "as a map"),
+        ({"density": "logistic", "dynamics": "flow"}, "density='linear'"),
     ],
 )
 def test_mistakes_are_named(weather, options, message):

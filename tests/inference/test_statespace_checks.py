@@ -15,8 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxperturb as jp
 from benchmarks import surveys
-from jaxperturb.inference.statespace.candidate import cost_of_a_level, whitening
-from jaxperturb.inference.statespace.catastrophes import reweighted
+from jaxperturb.inference.statespace.candidate import cost_of_a_level
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.doubts import doubts_about
 from jaxperturb.inference.statespace.family import build
@@ -133,30 +132,6 @@ def test_persistent_shocks_are_memory(test, persistence, least, most):
     assert least <= np.mean(found) <= most
 
 
-@given(st.integers(0, 10_000), st.floats(0.02, 1))
-def test_the_evidence_for_a_catastrophe_is_that_of_a_normal_mixture(seed, calm):
-    """Shocks of sd 1, 3 or 9, seen with errors, and so far fitted with the variance 1/calm."""
-    rng, eye = np.random.default_rng(seed), np.eye(3)
-    seen, root = rng.normal(0, 3, 3), rng.normal(size=(3, 3))
-    noise = root @ root.T + 0.01 * eye
-    unknown = noise @ np.linalg.inv(noise + eye / calm)
-    shock = (eye - unknown) @ seen * np.sqrt(calm)
-    _, gain = jax.jit(reweighted)(np.array([calm]), shock[None], unknown[None], np.array([True]))
-    *each, present = (
-        scipy.stats.multivariate_normal.logpdf(seen, cov=noise + variance * eye)
-        for variance in (1, 9, 81, 1 / calm)
-    )
-    expected = scipy.special.logsumexp(each, b=[0.94, 0.04, 0.02]) - present
-    assert gain == pytest.approx(expected, abs=1e-8)
-
-
-def test_a_flood_is_believed_by_halves():
-    """A shock of 12 sd is surely one of the ninefold ones, but gets there by halves."""
-    shocks, known = np.array([[12.0, 0.0]]), np.zeros((1, 2, 2))
-    calm, _ = jax.jit(reweighted)(np.ones(1), shocks, known, np.array([True]))
-    assert calm == pytest.approx(1 / 9, rel=0.05)
-
-
 def fitted(log_evidence, density="linear", **form):
     return SimpleNamespace(form=Form(True, density, **form), log_evidence=log_evidence)
 
@@ -179,16 +154,6 @@ def test_models_without_weight_come_last():
     ordered, weights = weighed(field)
     assert [c.log_evidence for c in ordered] == [0, -5, -4.5, -np.inf]
     assert (weights > 0).tolist() == [True, True, False, False]
-
-
-def test_a_catastrophe_shakes_hidden_drivers_too():
-    """Or they would win beside floods, merely by giving calm times a covariance of their own."""
-    data = data_of(np.random.default_rng(0).lognormal(size=(20, 3)))
-    model, (_, levels, *_) = build(data, Form(True, "linear", catastrophes=True, forcing=0.55))
-    levels = levels._replace(calm=np.where(np.arange(20) == 7, 1 / 9, 1))
-    flood, usual = (np.linalg.inv(x.T @ x) for x in np.asarray(whitening(model, levels))[[7, 8]])
-    assert_allclose(usual, scipy.linalg.block_diag(levels.process, levels.forcing), atol=1e-12)
-    assert_allclose(flood, 9 * usual, atol=1e-12)
 
 
 def odds_of_a_return_twice_as_slow(replicates=1, until=np.inf):

@@ -41,7 +41,10 @@ class Candidate(eqx.Module):
     mean_levels: Float[Array, ""]
     # How far each sample lies below its species' mean log; zero if shocks do not depend on that.
     rarity: Float[Array, "T S"]
+    # A factor on the sd of each interval's shocks.
+    unrest: Float[Array, " T"]
     catastrophes: Bool[Array, ""]
+    strike_singly: Bool[Array, ""]
     # The prior mean of `Point.persistence`.
     persistence: Float[Array, " K"]
     # How many of the last drivers stand for shocks that the replicates share.
@@ -75,8 +78,8 @@ class Levels(NamedTuple):
     taylor: Float[Array, " S"]
     # Of the error in log abundance that all the samples of a row share; zero if there is none.
     common_sd: Float[Array, ""]
-    # The weight on the precision of each interval's shocks; 1 unless there are catastrophes.
-    calm: Float[Array, " T"]
+    # The weight on the precision of each shock; 1 unless there are catastrophes.
+    calm: Float[Array, "T S"]
     # The chance that each sample is no stray.
     soundness: Float[Array, "T S"]
     # The covariance of the shocks to the forcing.
@@ -91,11 +94,13 @@ class Levels(NamedTuple):
 def whitening(model: Candidate, levels: Levels) -> Float[Array, "T N N"]:
     """Turns each interval's shock into standard normal numbers; zero where there is no interval."""
     root = banded.inverse_root(levels.process).T
-    scale = (model.linked * jnp.sqrt(levels.calm / model.growth.spans))[:, None]
+    calm = levels.calm / model.unrest[:, None] ** 2
+    scale = model.linked[:, None] * jnp.sqrt(calm / model.growth.spans[:, None])
     own = root * (scale * jnp.exp(-levels.taylor * model.rarity))[:, None]
     if not levels.forcing.size:
         return own
-    scale = model.linked * jnp.sqrt(levels.calm / effective_spans(model.growth.spans))
+    # Only what strikes all the species strikes their drivers too.
+    scale = model.linked * jnp.sqrt(calm.max(1) / effective_spans(model.growth.spans))
     hidden = scale[:, None, None] * banded.inverse_root(levels.forcing).T
     return jax.vmap(jax.scipy.linalg.block_diag)(own, hidden)
 

@@ -15,6 +15,8 @@ class Density(NamedTuple):
     saturating: bool = False
     # Recruits are added to the survivors, where otherwise growth is per capita.
     recruits: bool = False
+    # Growth is x(t+1)/x(t) − 1, where otherwise it is the logarithm of that ratio.
+    simple_growth: bool = False
     # It suits generations. In a flow, curves about a logarithm add only doubt.
     for_maps: bool = False
 
@@ -29,6 +31,9 @@ DENSITIES = {
     "saturating": Density("saturating in other species' abundance", curved=True, saturating=True),
     "curved": Density("curved in abundance", curved=True),
     "log_curved": Density("curved in log abundance", _LOGARITHM, curved=True, for_maps=True),
+    "logistic": Density(
+        "linear in abundance, as in the logistic map", simple_growth=True, for_maps=True
+    ),
     "stages": Density(
         "a sum of survivors and recruits, as in life stages",
         curved=True,

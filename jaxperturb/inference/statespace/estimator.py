@@ -28,15 +28,17 @@ class StateSpace(Settings, Estimator):
     and then catastrophic, or in runs of good and bad times. Samples are a noisy view of x, perhaps
     with outliers, false zeros, a detection limit or an error that all species share. Links, curves,
     season, a yearly event such as a harvest, a trend or a sudden shift, covariates and replicate
-    effects enter g as far as the data support them. With g linear in log x, the map is the MAR(1)
-    model of Ives et al. (2003).
+    effects enter g as far as the data support them. The return to equilibrium may slow or quicken
+    through the record, and either noise may change its size once. With g linear in log x, the map
+    is the MAR(1) model of Ives et al. (2003).
 
     Attributes:
         dynamics: `"flow"`, `"map"`, or `"auto"` for both. Uneven samples take only flows.
         density: How growth depends on abundance: `"linear"` (Lotka-Volterra, or Ricker), `"log"`
             (Gompertz), `"saturating"` (links like Holling's type II), `"curved"`, `"log_curved"`
             (curves about Gompertz's line), `"stages"` (a map that adds recruits from other columns
-            to the survivors), or `"auto"` for all that suit. The last four take up to 7 species.
+            to the survivors), `"logistic"` (coupled logistic maps), or `"auto"` for all that suit.
+            Saturating and curved forms, and stages, take up to 7 species.
         observations: `"counts"` are negative binomial, and `"continuous"` values have additive and
             proportional noise. `"auto"` takes a column of small whole numbers for counts, unless
             they come in steps or are steadier than random samples could be.

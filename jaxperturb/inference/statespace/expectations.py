@@ -39,6 +39,7 @@ KINDS = {
     "shared shock": Expectation(0.1, 0.5),
     "season on crowding": Expectation(0.7, 0.1),
     "trend on crowding": Expectation(0.95, 0.05),
+    "slowing": Expectation(0.0, 0.08),
     "covariate on crowding": Expectation(0.8, 0.1),
     "season on link": Expectation(0.85, 0.15),
     "covariate on link": Expectation(0.9, 0.15),
@@ -57,6 +58,8 @@ def prior_of(
     """The groups follow the order of `Growth.terms`."""
     decay, curved = _ROUGHNESS ** np.arange(data.degree), form.dependence.curved
     plain = not form.dependence.saturating
+    on_crowding = {term.kind: f"{term.kind} on crowding" for term in modulating}
+    on_crowding |= {"trend": "slowing"} if form.slowing else {}
     groups: list[tuple[str, np.ndarray]] = []
     for allowed, pace in zip(data.allowed, data.changes(data.logs), strict=True):
         own = [("constant", np.ones(1))]
@@ -76,7 +79,7 @@ def prior_of(
                 if term.kind in form.on_links
             ]
         own += [(term.kind, np.ones(len(term.values))) for term in modulating + additive]
-        own += [(f"{term.kind} on crowding", np.ones(len(term.values))) for term in modulating]
+        own += [(on_crowding[term.kind], np.ones(len(term.values))) for term in modulating]
         groups += [
             (kind, spread * pace * (form.period is not None or kind not in SEASONAL))
             for kind, spread in own
@@ -88,6 +91,8 @@ def prior_of(
     expected[list(KINDS).index("link"), 0] += data.screened_out / CONCENTRATION
     lean = np.zeros(sizes.sum()).reshape(len(data.allowed), -1)
     lean[:, 1] = growth.density[1]
+    kinds = [term.kind for term in modulating for _ in term.values]
+    lean[:, kinds.index("trend") - len(kinds)] = -form.slowing * growth.density[1]
     return Prior(
         lean=as_array(lean.ravel()),
         group=as_array(np.repeat(np.arange(len(groups)), sizes)),

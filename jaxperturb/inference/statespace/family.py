@@ -77,6 +77,7 @@ def _growth(data: Data, form: Form, modulating: list[Term], additive: list[Term]
     arrays = {
         "flow": form.flow,
         "additive": form.dependence.recruits,
+        "simple_growth": form.dependence.simple_growth,
         "forcing_on_crowding": form.forcing_on_crowding,
         "power": power,
         "log_typical": log_typical.T,
@@ -101,6 +102,15 @@ def _as_stray(data: Data, form: Form) -> np.ndarray:
     return data.present * (slips * anywhere + zeros) / np.maximum(1.0 * slips + zeros.any(0), 1)
 
 
+def _relative_noise(data: Data, form: Form, of: str) -> np.ndarray:
+    """Each row's sd, over the root mean square of all."""
+    change, ts = form.noise_change, np.asarray(data.series.ts, float)
+    if change is None or change.of != of:
+        return np.ones(len(ts))
+    sd = np.where(ts >= change.time, change.factor, 1)
+    return sd / np.sqrt(np.mean(sd**2))
+
+
 def _observations(data: Data, form: Form) -> Observations:
     middle = np.maximum(np.nanmean(data.values, 0) / 300, data.least)
     crossovers = np.vstack([data.least, np.geomspace(middle, 10 * np.nanmax(data.values, 0), 15)])
@@ -115,6 +125,7 @@ def _observations(data: Data, form: Form) -> Observations:
         values=as_array(np.where(censored, limits, np.nan_to_num(data.values))),
         present=as_array(data.present),
         log_effort=as_array(np.log(data.effort)),
+        coarseness=as_array(_relative_noise(data, form, "samples")[:, None]),
         counted=as_array(data.counted),
         tails=as_array(_HEAVY_TAILS if form.outliers else _LIGHT_TAILS),
         crossovers=as_array(crossovers),
@@ -162,7 +173,9 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         pace=as_array(data.changes(data.logs)),
         mean_levels=as_array(float(mean_levels)),
         rarity=as_array(form.taylor * _rarity(data.logs, data.present)),
+        unrest=as_array(_relative_noise(data, form, "shocks")),
         catastrophes=as_array(form.catastrophes),
+        strike_singly=as_array(form.strike_singly),
         persistence=as_array(persistence_of(form.forcing)),
         shared_shocks=len(data.shared_times),
     )
@@ -179,7 +192,7 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
         taylor=as_array(np.zeros(len(sd))),
         common_sd=as_array(form.common_error * np.median(sd)),
         log_scale=as_array(log_sizes[model.prior.kind]),
-        calm=as_array(np.ones(len(logs))),
+        calm=as_array(np.ones(logs.shape)),
         soundness=as_array(np.ones(logs.shape) - data.doubted),
         forcing=as_array(np.zeros((0, 0))),
     )

@@ -38,9 +38,8 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
     eye, spread = jnp.eye(size), jnp.diag(4 * logs.var(0, where=seen) + 1e-4)
     vague = padded(logs.mean(0, where=seen), width), block_diag(spread, levels.lasting)
     # Whether an interval that was not fitted will be calm is not known.
-    wildness = jnp.where(
-        following(fitted), 1 / levels.calm, jnp.mean(1 / levels.calm, where=fitted)
-    )
+    wildness = jnp.where(following(seen), 1 / levels.calm, jnp.mean(1 / levels.calm, 0, where=seen))
+    wildness *= model.unrest[:, None] ** 2
     highest = logs.max(0, where=seen, initial=-jnp.inf)
     rates = stray_rates(model.trusting(levels.soundness).observations, fitted)
 
@@ -53,6 +52,7 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
             values=here(observations.values),
             present=here(observations.present),
             log_effort=here(observations.log_effort),
+            coarseness=here(observations.coarseness),
             censored=jax.tree.map(here, observations.censored),
             as_stray=here(observations.as_stray),
         )
@@ -93,8 +93,9 @@ def run_filter(model: Candidate, point: Point, levels: Levels, fitted: Array) ->
         at = point._replace(logs=now[None], forcing=forcing[None])
         (ends,), (slopes,) = transitions(local, at)
         scale = jnp.exp(levels.taylor * model.rarity[row] * sample.present[0])
-        shocks = levels.process * scale * scale[:, None] * local.spans
-        shocks = wildness[row] * block_diag(shocks, levels.forcing * effective_spans(local.spans))
+        scale *= jnp.sqrt(wildness[row] * local.spans)
+        hidden = levels.forcing * wildness[row].min() * effective_spans(local.spans)
+        shocks = block_diag(levels.process * scale * scale[:, None], hidden)
         ahead, covariance = ends[:size], slopes @ covariance @ slopes.T + shocks
         # The mean of a wide lognormal rests on a tail that real populations lack.
         expected = ahead + jnp.minimum(jnp.diag(covariance)[:size], _WIDEST_LOGNORMAL) / 2

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,14 @@ _COMMON = 2 / 3
 SEASONAL = ("season", "overtone", "sharp season", "season on crowding", "season on link")
 
 
+class NoiseChange(NamedTuple):
+    """From `time` on, the sd of the samples' errors or of the shocks is `factor` times as large."""
+
+    of: Literal["samples", "shocks"]
+    time: float
+    factor: float
+
+
 class Form(NamedTuple):
     """One member of the family."""
 
@@ -46,11 +54,16 @@ class Form(NamedTuple):
     drifting: bool = False
     # That trend is a single step at this time.
     shift: float | None = None
+    # The share by which self-regulation weakens in one sd of time; negative if it strengthens.
+    slowing: float = 0.0
+    noise_change: NoiseChange | None = None
     outliers: bool = False
     # Some zeros stand for a sample that failed, or was not taken.
     false_zeros: bool = False
     # A few shocks are far larger than the rest.
     catastrophes: bool = False
+    # Each of those strikes one species, and not all.
+    strike_singly: bool = False
     # All the samples of a row are too high or too low together.
     common_error: bool = False
     # Shocks to log abundance are larger when a species is rare.

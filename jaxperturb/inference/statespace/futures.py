@@ -42,7 +42,7 @@ def _later(growth: Growth, model: Record, plan: FuturePlan, step: int) -> Growth
 
 
 def _past_shocks(
-    member: Member, draw: Draws, data: Data, absent: np.ndarray
+    member: Member, model: Record, draw: Draws, data: Data, absent: np.ndarray
 ) -> Float[np.ndarray, "n S+H"]:
     """Resampling a draw's own shocks keeps their size, tails and correlations in step with it."""
     spans = np.asarray(member.growth.spans)[:, None]
@@ -54,6 +54,8 @@ def _past_shocks(
         column[~there] = np.resize(column[there & data.linked], np.sum(~there))
     hidden = np.roll(draw.forcing, -1, 0) - draw.autocorrelation**spans * draw.forcing
     shocks = np.hstack([own, hidden / np.sqrt(effective_spans(spans))])
+    if (change := model.get("noise_change")) and change["of"] == "shocks":
+        shocks[np.asarray(data.series.ts) < change["time"]] *= change["factor"]
     usable = shocks[data.linked & np.isfinite(shocks).all(1)]
     return usable if len(usable) else np.full_like(shocks, np.nan)
 
@@ -73,7 +75,7 @@ def _one_future(
     rng: np.random.Generator,
 ) -> Local:
     absent = data.absent | (data.blanks & bool(model.get("blanks_absent")))
-    past = _past_shocks(member, draw, data, absent)
+    past = _past_shocks(member, model, draw, data, absent)
     # Catastrophes are mostly for the worse, and the fitted growth is that of the times between.
     past = past if model.get("catastrophes") else past - past.mean(0)
     shocks = rng.choice(past, (plan.steps + 1, len(plan.rows)))

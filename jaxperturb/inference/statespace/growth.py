@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._support.types import ArrayLike
 
-# The share of its typical abundance near which an additive map stops taking a species lower.
+# The share of its typical or its last abundance near which a map stops taking a species lower.
 _FLOOR = 0.01
 
 Rates = Callable[[Float[Array, "S T"], Array | int], Float[Array, "S T"]]
@@ -36,11 +36,13 @@ class Growth(eqx.Module):
 
     All are scaled to about unit spread over the data. A flow has d log x/dt = g, and a map has
     log x(t+1) = log x(t) + g. An `additive` map has x(t+1) = x(t) + typical · g, since recruits
-    from another life stage do not come in proportion to those already there.
+    from another life stage do not come in proportion to those already there. A map with
+    `simple_growth` has x(t+1) = x(t) · (1 + g), as the logistic map does.
     """
 
     flow: Bool[Array, ""]
     additive: Bool[Array, ""]
+    simple_growth: Bool[Array, ""]
     # Whether a forcing counts in proportion to abundance, as a change of carrying capacity does.
     forcing_on_crowding: Bool[Array, ""]
     power: Float[Array, ""]
@@ -154,6 +156,11 @@ def _mix(columns: list[Array], matrices: Float[Array, "S C D"]) -> Float[Array, 
     )
 
 
+def _floored_log(share: Array) -> Array:
+    """With a smooth floor, so that a share below zero has one too."""
+    return np.log(_FLOOR) + jnp.arcsinh(share / (2 * _FLOOR))
+
+
 def _nodes(growth: Growth) -> np.ndarray:
     """The node of the drivers at each stage of the Runge-Kutta steps."""
     return (2 * np.arange(len(growth.drivers) // 2)[:, None] + np.array([0, 1, 1, 2])).ravel()
@@ -198,9 +205,9 @@ def _advance(
         slope, state = slope_at(logs, 0, None if nudges is None else nudges[0])
         # Clipped for the other maps' sake: an overflow here would spoil their derivatives.
         total = jnp.exp(jnp.clip(logs - growth.log_typical, -50, 50)) + slope
-        # A smooth floor, which never reaches zero.
-        summed = growth.log_typical + np.log(_FLOOR) + jnp.arcsinh(total / (2 * _FLOOR))
-        ends = jnp.where(growth.additive & jnp.isnan(held), summed, logs + slope)
+        change = jnp.where(growth.simple_growth & jnp.isnan(held), _floored_log(1 + slope), slope)
+        summed = growth.log_typical + _floored_log(total)
+        ends = jnp.where(growth.additive & jnp.isnan(held), summed, logs + change)
         return ends, jnp.broadcast_to(state, (len(nodes), *state.shape))
 
     return jax.lax.cond(growth.flow, integrate, iterate)

@@ -37,6 +37,8 @@ class Kicks(NamedTuple):
     states: Float[Array, "T S+H N"]
     regulation: Float[Array, ""]
     common_error: Float[Array, ""]
+    # Uniform, to pick the size of each shock, and the shocks.
+    catastrophes: Float[Array, "2 T S"]
 
 
 def _layout(point: Point, levels: Levels) -> list[tuple[Sampler, tuple[int, ...]]]:
@@ -49,6 +51,7 @@ def _layout(point: Point, levels: Levels) -> list[tuple[Sampler, tuple[int, ...]
         (jr.normal, (rows, size + hidden, DRAWS_PER_ROUND)),
         (jr.normal, ()),
         (jr.normal, ()),
+        (jr.uniform, (2, rows, size)),
     ]
 
 

@@ -114,7 +114,8 @@ def posterior_at(
     (downhill,) = pull_back(Steps(ends=force, by_state=-later.mT @ shock_with_state))
     anchor = anchoring(model, levels)
     # A count says more the higher it is, so the states' mean lies below their mode.
-    steepening = model.observations.counted * information * (1 - information * levels.sd**2)
+    sd = levels.sd * model.observations.coarseness
+    steepening = model.observations.counted * information * (1 - information * sd**2)
     skew = steepening * common.variances(own[:, :size, :size])[1] / 2
     skew -= common.variance[:, None] * information * skew.sum(1, keepdims=True)
     downhill_states = downhill.states + padded(score - skew, width) - preceding(force)

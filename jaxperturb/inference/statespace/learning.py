@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._support.arrays import with_exact_products
 from .candidate import Candidate, Draws, Levels, cost_of_a_level
-from .catastrophes import reweighted
+from .catastrophes import log_chances, reweighted
 from .forcing import Point
 from .kicks import Kicks
 from .laplace import draw, line_search, posterior_at
@@ -74,9 +74,8 @@ def fit_round(
     regulation, regulation_gain = _new_regulation(model, levels, *weights, kicks.regulation)
     shocks = there.shocks[:, :size], posterior.shock_leverage[:, :size, :size]
     taylor, taylor_gain = new_taylor(model, levels, *shocks)
-    calm, tail_gain = reweighted(
-        levels.calm, there.shocks, posterior.shock_leverage, model.catastrophes & model.linked
-    )
+    multiples = log_chances(model, levels, there.shocks, posterior.shock_leverage)
+    calm, tail_gain = reweighted(model, levels.calm, multiples, kicks)
     # At rest it is a loss. Before that, neighbours may each promise the same gain.
     tail_gain = jnp.minimum(tail_gain, 0)
     sampled, noise = point.logs + there.common_errors[:, None], (levels.sd, levels.crossover)

@@ -19,6 +19,9 @@ from .memory import hints_at_memory, memory_share
 from .synchrony import SharedShocks, design_effect, shocks_as_noise
 from .treatment import Treatment
 
+# In log evidence.
+_CLEAR_LEAD = 12.0
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Mixture:
@@ -50,10 +53,13 @@ def _described(contender: Contender, weight: float) -> Record:
         "replicate_levels": form.levels,
         "drift": form.drifting,
         "shift": form.shift,
+        "slowing": form.slowing,
+        "noise_change": form.noise_change and form.noise_change._asdict(),
         "shared_shocks": bool(contender.model.shared_shocks),
         "outliers": form.outliers,
         "false_zeros": form.false_zeros,
         "catastrophes": form.catastrophes,
+        "catastrophes_of_one_species": form.strike_singly,
         "common_error": form.common_error,
         "censored": contender.model.observations.censored is not None,
         "hidden_drivers": next(map(float, contender.progress.point.autocorrelation), None),
@@ -82,6 +88,16 @@ def _member(contender: Contender, draws: Draws) -> Member:
     )
 
 
+def _unmasked(field: list[Contender]) -> Contender:
+    """The best model in which catastrophes cannot hide a missing species.
+
+    Clear ones of single species do not, and a fit that leaves those out errs as if it had memory.
+    """
+    best, calm = field[0], next(c for c in field if not c.form.catastrophes)
+    clear = best.form.strike_singly and best.log_evidence > calm.log_evidence + _CLEAR_LEAD
+    return best if clear else calm
+
+
 def mix(
     data: Data,
     treatment: Treatment,
@@ -99,13 +115,13 @@ def mix(
     if not all(np.isfinite(part).all() for part in local):
         raise SolveError("the best state-space model of this series runs away; try the S-map")
     model, (point, levels, *_) = field[0].model, field[0].progress
-    # Hidden drivers would soak up the traces of a hidden species too, and so may catastrophes.
+    # Hidden drivers would soak up the traces of a hidden species too.
     unforced = ranked(contender for contender in field if contender.form.forcing is None)
     logs, surprises = unforced[0].filtered(data)
-    calm = next(c for c in unforced if not c.form.catastrophes)
-    unmasked = (logs, surprises) if calm is unforced[0] else calm.filtered(data)
+    unmasked = _unmasked(unforced).filtered(data)
     relative = np.where(data.counted, 1, np.hypot(1, levels.crossover / local.states.mean(0)))
-    process = shocks_as_noise(model, point, levels)[2].process * np.mean(1 / levels.calm)
+    sizes = np.asarray(levels.calm) ** -0.5
+    process = shocks_as_noise(model, point, levels)[2].process * (sizes.T @ sizes) / len(sizes)
     process += levels.lasting if levels.forcing.size else 0
     return Mixture(
         models=list(map(_described, field, weights)),

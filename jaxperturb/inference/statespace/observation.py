@@ -42,6 +42,8 @@ class Observations(eqx.Module):
     values: Float[Array, "T S"]
     present: Bool[Array, "T S"]
     log_effort: Float[Array, " T"]
+    # A factor on each row's sd.
+    coarseness: Float[Array, "T 1"]
     counted: Bool[Array, " S"]
     # Student's degrees of freedom for the errors of measurements: small if there are outliers.
     tails: Float[Array, ""]
@@ -110,6 +112,7 @@ class Observations(eqx.Module):
         return Fitness(*(self.soundness * x for x in self.fitness_if_sound(logs, sd, crossover)))
 
     def fitness_if_sound(self, logs: Array, sd: Array, crossover: Array) -> Fitness:
+        sd = sd * self.coarseness
         pairs = zip(
             self._as_counts(logs, sd), self._as_measurements(logs, sd, crossover), strict=True
         )
@@ -131,6 +134,7 @@ class Observations(eqx.Module):
         self, logs: Array, sd: Array, crossover: Array, leverage: Array
     ) -> tuple[Array, Array]:
         """The noise's squared residuals and its degrees of freedom, equal at the best sd."""
+        sd = sd * self.coarseness
         z = self.residuals(logs, crossover) / sd
         error = self._error(z)
         measured = self._trust(error.square) * error.pull * z
@@ -148,7 +152,8 @@ class Observations(eqx.Module):
     ) -> tuple[Array, Array]:
         """Halfway to the likeliest crossover, and the factor on sd that goes with the move."""
         usable = self._exact * self.soundness
-        trust = usable * self._trust((self.residuals(logs, crossover) / sd) ** 2)
+        z = self.residuals(logs, crossover) / sd / self.coarseness
+        trust = usable * self._trust(z**2) / self.coarseness**2
 
         def squares(crossover: Array) -> Array:
             return (trust * self.residuals(logs, crossover) ** 2).sum(-2) + 1e-300

@@ -10,6 +10,7 @@ _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6
 _PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
 # A period that no custom suggests is picked from about as many as there are rows.
 _PRICE_OF_AN_ODD_PERIOD = 4.0
+_PRICE_OF_SLOWING, _PRICE_OF_A_NOISE_CHANGE = 3.5, 6.0
 # An event is picked from some hundreds of starts and lengths.
 _PRICE_OF_AN_EVENT = 6.0
 # A forcing's covariances are fitted freely, and can stand in for links, which do pay their way.
@@ -37,6 +38,8 @@ def price_of(data: Data, form: Form, known_period: float | None) -> float:
         + _PRICE_OF_TAYLORS_LAW * form.taylor
         + _PRICE_OF_A_COMMON_ERROR * form.common_error
         + _PRICE_OF_A_SHIFT * (form.shift is not None)
+        + _PRICE_OF_SLOWING * bool(form.slowing)
+        + _PRICE_OF_A_NOISE_CHANGE * (form.noise_change is not None)
         + _PRICE_OF_AN_EVENT * len(form.events)
         + _PRICE_OF_A_MAP * (0.5 if form.density == "log" else not form.flow)
         - _CREDIT_FOR_STAGES * form.dependence.recruits

@@ -29,7 +29,7 @@ from .stopgaps import stopgaps, without
 from .treatment import Treatment
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 7
+VERSION = 8
 
 _RECORD: Types = {
     "settings": (dict,),
@@ -66,6 +66,7 @@ _BY_SPECIES = "drift_correction", "next_shock", "shock_autocorrelation"
 _MEMBER = {
     "growth/flow": "b",
     "growth/additive": "b",
+    "growth/simple_growth": "b",
     "growth/forcing_on_crowding": "b",
     "growth/power": "f",
     "growth/log_typical": "f S T",
@@ -125,6 +126,7 @@ def _member(arrays: Arrays, modulating: int, sizes: dict[str, int], version: int
     arrays = arrays | {"growth/additive": np.array(False)} if version < 3 else arrays
     arrays = arrays | {"growth/on_links": np.zeros(0, int)} if version < 4 else arrays
     arrays = arrays | {"growth/forcing_on_crowding": np.array(False)} if version < 7 else arrays
+    arrays = arrays | {"growth/simple_growth": np.array(False)} if version < 8 else arrays
     check_arrays(arrays, _MEMBER, sizes)
     require((sizes["H"], sizes["one"]) in [(0, 0), (sizes["S"], 1)], "the hidden drivers")
     degree, partners = sizes["D"], arrays["growth/partners"]

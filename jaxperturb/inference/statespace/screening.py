@@ -6,9 +6,10 @@ import numpy as np
 import scipy.stats
 
 from .events import suspected_events
-from .forms import Data, Form
+from .forms import Data, Form, NoiseChange
 from .periods import customary_periods, found_period, routine_periods, suspected_period
 from .regression import residuals
+from .unsteady import suspected_noise_changes, suspected_slowing
 
 # A correlation with time below which no drift is tried.
 _LEAST_TREND = 0.3
@@ -21,6 +22,8 @@ _LEAST_SHIFT = 4.0
 # Slopes of log abundance on the last sample's: of a young stage on itself, and of the next stage
 # on the young and on itself. A predator also gains from its prey, but its own slope is near 1.
 _FLEETING, _LEAST_FEEDING, _PARTLY_RENEWED = 0.3, 0.2, 0.75
+# The correlation of successive samples below which the logistic map is tried.
+_OVERSHOOT = -0.2
 # The species, and the covariates, beyond which no driver changes the links.
 _MOST_DRIVEN = 4
 # The samples in a turn of the season that can show four harmonics.
@@ -90,6 +93,14 @@ def looks_like_life_stages(data: Data) -> bool:
     return bool((feeds & ~np.eye(size, dtype=bool)).any())
 
 
+def overshoots(data: Data) -> bool:
+    """Whether some species' high samples tend to be followed by low ones."""
+    rows = np.flatnonzero(data.linked)
+    now, following = (residuals([data.covariates[rows]], data.logs[rows + k])[0] for k in (0, 1))
+    sizes = np.linalg.norm(now, axis=0) * np.linalg.norm(following, axis=0)
+    return not data.wide and bool(((now * following).sum(0) < _OVERSHOOT * sizes).any())
+
+
 def _harmonics(data: Data, period: float | None) -> int:
     fine = (period or 0) >= _FINE_SEASON * (data.series.interval or np.inf)
     return 4 if fine and not data.wide else 2
@@ -127,6 +138,10 @@ def _with_period(period: float) -> Change:
     return lambda form: form if form.events else form._replace(period=period)
 
 
+def _with_noise_change(change: NoiseChange) -> Change:
+    return lambda form: form._replace(noise_change=change)
+
+
 def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
     """Changes to try, each on its own, on the best of the plain forms."""
     if not data.counted.all():
@@ -135,7 +150,9 @@ def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
         yield lambda form: form._replace(outliers=True)
     # Shared shocks already take any size, and leave a catastrophe little but misfit to explain.
     if not (data.wide or data.shared_times):
-        yield lambda form: form._replace(catastrophes=True)
+        yield lambda form: form._replace(catastrophes=True, strike_singly=False)
+        if len(data.counted) > 1:
+            yield lambda form: form._replace(catastrophes=True, strike_singly=True)
     if _is_noisier_when_rare(data):
         yield lambda form: form._replace(taylor=True)
     if data.blanks.any():
@@ -146,6 +163,9 @@ def variants_worth_trying(data: Data, given_period: bool) -> Iterable[Change]:
         yield lambda form: form._replace(drifting=True, shift=None)
     if (shift := _suspected_shift(data)) is not None:
         yield lambda form: form._replace(drifting=True, shift=shift)
+    if slowing := suspected_slowing(data):
+        yield lambda form: form._replace(slowing=slowing)
+    yield from map(_with_noise_change, suspected_noise_changes(data))
     if data.series.labels.replicate_codes().any():
         yield lambda form: form._replace(levels=True)
     if not given_period:

@@ -103,7 +103,11 @@ def _refined(trials: _Trials, field: Field, changes: Iterable[Change]) -> Field:
         if variant.log_evidence > first.log_evidence + _ANOTHER_PEAK * variant.form.additive_start:
             form = change(form)
     field = _merged(field, variants, trials.of_every_kind(form))
-    if trials.data.wide or field[0].log_evidence < first.log_evidence + _HOPELESS:
+    if trials.data.wide:
+        return field
+    # Changes that mend the same misfit do worse together, and the best one alone has only one kind.
+    field = _merged(field, trials.of_every_kind(field[0].form))
+    if field[0].log_evidence < first.log_evidence + _HOPELESS:
         return field
     # A large misfit, now mended, may have hidden the need for a change that narrowly lost.
     near = (
@@ -170,7 +174,9 @@ def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
     """
     data = trials.data
     sound = [contender for contender in field if np.isfinite(contender.log_evidence)]
-    steady = [contender for contender in sound if not contender.form.drifting]
+    steady = [
+        contender for contender in sound if not (contender.form.drifting or contender.form.slowing)
+    ]
     if not (steady and _hidden_drivers_worth_trying(trials, steady[0])):
         return []
     within_reach = [c for c in steady if c.log_evidence > steady[0].log_evidence - 2 * _HOPELESS]

@@ -12,7 +12,7 @@ from .densities import DENSITIES
 from .forms import Data
 from .periods import FEWEST_SAMPLES
 from .preparing import prepare
-from .screening import looks_like_life_stages
+from .screening import looks_like_life_stages, overshoots
 from .search import search
 
 
@@ -35,6 +35,8 @@ class Settings(eqx.Module):
         checks.one_of(self.observations, "observations", ["auto", "counts", "continuous"])
         if (self.density, self.dynamics) == ("stages", "flow"):
             raise ValueError("life stages are fitted as a map, so leave out dynamics='flow'")
+        if (self.density, self.dynamics) == ("logistic", "flow"):
+            raise ValueError("'logistic' is the logistic map; for that flow, use density='linear'")
         if self.period is not None:
             checks.in_range(self.period, "period", strict=True)
 
@@ -46,7 +48,8 @@ def data_for(settings: Settings, series: TimeSeries, until: float = np.inf) -> D
 def _densities(data: Data) -> list[str]:
     """Near an equilibrium, stages fit most communities about as well, but with other slopes."""
     kinds = {name: kind for name, kind in DENSITIES.items() if data.degree or not kind.curved}
-    return [name for name in kinds if not kinds[name].recruits or looks_like_life_stages(data)]
+    signs = {"stages": looks_like_life_stages, "logistic": overshoots}
+    return [name for name in kinds if name not in signs or signs[name](data)]
 
 
 def contenders_for(
@@ -58,6 +61,8 @@ def contenders_for(
         raise ValueError("a map needs evenly spaced samples, and these are uneven; use a flow")
     if settings.density == "stages" and not series.even:
         raise ValueError("life stages need evenly spaced samples, and these are uneven")
+    if settings.density == "logistic" and not series.even:
+        raise ValueError("the logistic map needs evenly spaced samples; use density='linear'")
     given = DENSITIES.get(settings.density)
     if given and given.curved and not data.degree:
         raise ValueError(f"there are too many species for {settings.density} density dependence")

@@ -35,7 +35,8 @@ def soundness(
     variance, level = variance.clip(0, _WIDEST_VARIANCE), observations.means(mean)
     # Doubt about the state widens the noise; for counts, to the same mean and variance.
     on_scale = variance * (level / jnp.hypot(level, crossover)) ** 2
-    widened = jnp.sqrt(sd**2 + jnp.where(observations.counted, jnp.expm1(variance), on_scale))
+    doubt = jnp.where(observations.counted, jnp.expm1(variance), on_scale)
+    widened = jnp.sqrt(sd**2 + doubt / observations.coarseness**2)
     mean += observations.counted * variance / 2
     cost = observations.fitness_if_sound(mean, widened, crossover).cost
     odds = jnp.log1p(-rates) - cost - jnp.log(rates * observations.as_stray)

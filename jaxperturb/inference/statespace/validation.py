@@ -62,7 +62,8 @@ def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
     filtered = run_filter(model, point, levels, cells.any(1))
     # A measurement's proportional error has a median of 1, and so a mean above it.
     share = filtered.forecasts / np.hypot(filtered.forecasts, levels.crossover)
-    bias = np.where(whole.counted, 1, np.exp(np.minimum(levels.sd * share, 1) ** 2 / 2))
+    sd = levels.sd * np.roll(model.observations.coarseness, -1, 0)
+    bias = np.where(whole.counted, 1, np.exp(np.minimum(sd * share, 1) ** 2 / 2))
     # Some of the samples to come will be false zeros too.
     bias *= 1 - np.mean((1 - levels.soundness) * (whole.values == 0), 0, where=cells)
     return np.asarray(filtered.forecasts * bias * np.roll(whole.effort, -1)[:, None])

@@ -5,6 +5,7 @@ import numpy as np
 from ...data.formats import listed
 from ...data.series import TimeSeries, time_in_words
 from .densities import DENSITIES
+from .forms import NoiseChange
 from .mixture import Mixture
 
 SEASON_IS_REAL = "the season changes abundance, and not how easily species are found"
@@ -15,12 +16,20 @@ def _sample_before(series: TimeSeries, time: float) -> float:
     return ts.max(where=ts <= time + 0.002 * (series.interval or 1), initial=ts.min())
 
 
+def _noise_change_in_words(change: NoiseChange, series: TimeSeries) -> str:
+    size = "larger" if change.factor > 1 else "smaller"
+    noise = "sampling errors" if change.of == "samples" else "shocks"
+    return f"{size} {noise} from {time_in_words(series, change.time)} on"
+
+
 def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
     best, counted = mixture.models[0], np.array(series.species)[mixture.counted]
     kind = "continuous time" if best["dynamics"] == "flow" else "discrete generations"
     shift, starts = best.get("shift"), sorted(event["start"] for event in best.get("events", []))
     events = " and ".join(time_in_words(series, _sample_before(series, t)) for t in starts)
     in_capacities = " in the carrying capacities" if best.get("hidden_drivers_on_capacity") else ""
+    of_one = " to single species" if best.get("catastrophes_of_one_species") else ""
+    slowing, noise_change = best.get("slowing", 0), best.get("noise_change")
     extras = {
         f"a season of period {best['period'] or 0:.4g}": best["period"],
         f"a sudden change that recurs with it, as just after {events}": events,
@@ -30,7 +39,9 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         "outliers among the samples": best["outliers"],
         # Older saved fits lack the rest.
         "zeros from samples that failed": best.get("false_zeros"),
-        "rare, large shocks": best.get("catastrophes"),
+        f"rare, large shocks{of_one}": best.get("catastrophes"),
+        f"a return that {'slows' if slowing > 0 else 'quickens'} through the record": slowing,
+        noise_change and _noise_change_in_words(NoiseChange(**noise_change), series): noise_change,
         f"runs of good and bad times{in_capacities}": best.get("hidden_drivers"),
         "a sampling error that all species share": best.get("common_error"),
         "good and bad times that the replicates share": best.get("shared_shocks"),
