@@ -228,7 +228,7 @@ def test_a_rounds_random_numbers_are_independent_and_of_the_right_laws(rows, run
     _, (point, levels, *_) = build(data, Form(True, "linear", forcing=runs))
     rounds = [random_kicks(point, levels, jax.random.key(seed)) for seed in range(400)]
     assert rounds[0].states.shape[:2] == point.states.shape
-    laws, ends = {"rungs": "gumbel_r", "groups": "uniform"}, []
+    laws, ends = {"rungs": "gumbel_r", "groups": "uniform", "catastrophes": "uniform"}, []
     for name in rounds[0]._fields[1:]:
         drawn = np.array([np.ravel(getattr(kicks, name)) for kicks in rounds])
         assert scipy.stats.kstest(drawn.ravel(), laws.get(name, "norm")).pvalue > 1e-4
