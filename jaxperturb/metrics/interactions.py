@@ -1,5 +1,6 @@
 """Who affects whom, through time (Deyle et al. 2016; Ushio et al. 2018)."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
 
@@ -107,8 +108,14 @@ def _time_mean(strength: Array) -> Array:
 
 
 def _agreement(estimate: Array, draws: Array) -> Array:
-    alike = jnp.sign(draws) * jnp.sign(estimate) > 0
-    return nan_unless(jnp.isfinite(estimate), jnp.mean(alike, 0, float, where=jnp.isfinite(draws)))
+    """A draw at a time, since a reduction over all would first make whole copies of them."""
+
+    def tally(counts: Array, draw: Array) -> tuple[Array, None]:
+        known = jnp.isfinite(draw)
+        return counts + jnp.stack([known & (jnp.sign(draw) * jnp.sign(estimate) > 0), known]), None
+
+    (alike, known), _ = jax.lax.scan(tally, jnp.zeros((2, *estimate.shape)), draws)
+    return nan_unless(jnp.isfinite(estimate), alike / known)
 
 
 @eqx.filter_jit
@@ -131,7 +138,7 @@ def _summaries(
     }
     if draws is None:
         return fields
-    means = _time_mean(draws)
+    means = jax.lax.map(_time_mean, draws)
     return fields | {
         "certainty": _agreement(strength, draws),
         "mean_certainty": _agreement(fields["mean"], means),
@@ -140,16 +147,21 @@ def _summaries(
     }
 
 
-def _in_units(
-    lin: Linearization, ensemble: Linearization | None, units: Units
-) -> tuple[Linearization, Linearization | None]:
-    scaled = lin.rescale(units)
-    if ensemble is None:
-        return scaled, None
-    # Each draw has standard deviations of its own, but all must share the units.
-    by_sd = isinstance(units, str) and units == "std"
-    units = jnp.nanstd(lin.states, 0, ddof=1) if by_sd else units
-    return scaled, jax.vmap(lambda draw: draw.rescale(units))(ensemble)
+@eqx.filter_jit
+def _rescaled_jacobians(ensemble: Linearization, units: Units) -> Array | None:
+    """Compiled as one, so that the draws' propagators are neither copied nor rescaled."""
+    return jax.vmap(lambda draw: draw.rescale(units).jacobians)(ensemble)
+
+
+def _drawn_jacobians(lin: Linearization, ensemble: Linearization, units: Units | None) -> Array:
+    if units is not None:
+        if not isinstance(units, str):
+            units = checks.array(units, "units", [len(lin.species)])
+        elif units == "std":
+            # Each draw has standard deviations of its own, but all must share the units.
+            units = jnp.nanstd(lin.states, 0, ddof=1)
+        ensemble = dataclasses.replace(ensemble, jacobians=_rescaled_jacobians(ensemble, units))
+    return require_jacobians(ensemble, "interaction_strengths")
 
 
 def _check_same_units(lin: Linearization, ensemble: Linearization) -> None:
@@ -200,10 +212,9 @@ def interaction_strengths(
     if ensemble is not None:
         check_ensemble(ensemble, lin)
         _check_same_units(lin, ensemble)
-    if units is not None:
-        lin, ensemble = _in_units(lin, ensemble, units)
-    strength = require_jacobians(lin, "interaction_strengths")
-    draws = None if ensemble is None else require_jacobians(ensemble, "interaction_strengths")
+    scaled = lin if units is None else lin.rescale(units)
+    strength = require_jacobians(scaled, "interaction_strengths")
+    draws = None if ensemble is None else _drawn_jacobians(lin, ensemble, units)
     # In delay coordinates, a species' past is no other species, and nothing affects it.
     targets = undelayed(lin)
     owners = np.arange(len(targets)) % targets.sum()

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -58,6 +59,19 @@ def test_only_links_whose_draws_agree_are_certain_in_any_units():
         jp.interaction_strengths(lin.rescale("std"), ensemble)
     with pytest.raises(ValueError, match="same fit"):
         jp.interaction_strengths(of_matrices([matrix]), ensemble)
+
+
+@pytest.mark.parametrize("container", [list, np.array, pd.Series])
+def test_certainty_is_among_the_draws_that_are_known(container):
+    rng, units = np.random.default_rng(0), np.array([100.0, 10.0, 1.0])
+    matrices = rng.normal(size=(4, 3, 3))
+    drawn = matrices + rng.normal(size=(30, 4, 3, 3))
+    drawn[:10, 1] = np.nan
+    lin, ensemble = of_matrices(matrices), jax.vmap(of_matrices)(drawn)
+    result = jp.interaction_strengths(lin, ensemble, units=container(units.tolist()))
+    assert_allclose(result.certainty, np.mean(drawn * matrices > 0, 0, where=np.isfinite(drawn)))
+    means = np.nanmean(drawn, 1) * units / units[:, None]
+    assert_allclose(result.mean_upper, np.quantile(means, 0.975, 0, method="higher"))
 
 
 def test_gradients_match_finite_differences():
