@@ -71,3 +71,15 @@ def test_a_fit_of_record_8_is_still_of_logistic_maps():
     ]
     ricker = dataclasses.replace(fit, mixture=dataclasses.replace(fit.mixture, members=members))
     assert error(fit) < error(ricker) / 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_maps_that_swing_in_step_do_not_pass_for_each_other(seed):
+    """Unlinked two-point cycles. Each species' samples foretell the other's as well as its own."""
+    rng, r, x = np.random.default_rng(seed), np.array([3.42, 3.36]), [np.array([0.45, 0.45])]
+    for _ in range(99):
+        x.append(r * x[-1] * (1 - x[-1]) * rng.lognormal(0, 0.008, 2))
+    series = jp.TimeSeries(np.arange(100.0), x * rng.lognormal(0, 0.05, (100, 2)))
+    steps = jp.StateSpace().fit(series, key=KEY).linearization.steps
+    truth = np.eye(2) * (r * (1 - 2 * np.array(x[:-1])))[:, None]
+    assert np.abs(steps - truth).mean() < 0.1

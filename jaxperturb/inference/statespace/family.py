@@ -16,6 +16,8 @@ from .observation import Observations
 
 _LIGHT_TAILS, _HEAVY_TAILS = 200.0, 3.0
 _FEW_VALUES = 12
+# A scale from which a term can still come back.
+_FAINT = 0.005
 
 
 def _orthonormal(columns: list[np.ndarray], skipped: int) -> np.ndarray:
@@ -182,6 +184,8 @@ def build(data: Data, form: Form) -> tuple[Candidate, Progress]:
     # Every kind starts at its usual size, or smaller the likelier it is to be absent.
     log_sizes = np.log([size * (1 - absent) * 1.5 for absent, size in KINDS.values()])
     log_sizes[list(KINDS).index("self")] = 0
+    if form.unlinked_start:
+        log_sizes[[list(KINDS).index(kind) for kind in ("link", "curve", "loss")]] = np.log(_FAINT)
     sd, changes = 0.5 * data.changes(logs), np.diff(logs, axis=0)[data.linked[:-1]]
     correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(changes.T)))
     levels = Levels(

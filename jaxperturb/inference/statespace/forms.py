@@ -77,16 +77,22 @@ class Form(NamedTuple):
     blanks_absent: bool = False
     # Only where the search starts: from additive observation noise, or from proportional.
     additive_start: bool = False
+    # And from species that are all but unlinked, or from links of the usual size.
+    unlinked_start: bool = False
 
     @property
     def dependence(self) -> Density:
         return DENSITIES[self.density]
 
     @property
+    def from_any_start(self) -> "Form":
+        return self._replace(additive_start=False, unlinked_start=False)
+
+    @property
     def account(self) -> "Form":
         """What the ups and downs are put down to, whatever the shape of the dynamics."""
         runs = self._replace(forcing=self.forcing and 1.0, forcing_on_crowding=False)
-        return runs._replace(flow=True, density="", additive_start=False)
+        return runs.from_any_start._replace(flow=True, density="")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -24,6 +24,8 @@ _LEAST_SHIFT = 4.0
 _FLEETING, _LEAST_FEEDING, _PARTLY_RENEWED = 0.3, 0.2, 0.75
 # The correlation of successive samples below which the logistic map is tried.
 _OVERSHOOT = -0.2
+# The correlation of two such species above which the search also starts without links.
+_IN_STEP = 0.6
 # The species, and the covariates, beyond which no driver changes the links.
 _MOST_DRIVEN = 4
 # The samples in a turn of the season that can show four harmonics.
@@ -99,6 +101,12 @@ def overshoots(data: Data) -> bool:
     now, following = (residuals([data.covariates[rows]], data.logs[rows + k])[0] for k in (0, 1))
     sizes = np.linalg.norm(now, axis=0) * np.linalg.norm(following, axis=0)
     return not data.wide and bool(((now * following).sum(0) < _OVERSHOOT * sizes).any())
+
+
+def swing_in_step(data: Data) -> bool:
+    """Whether two species overshoot so alike, or so oppositely, that one can pass for the other."""
+    likeness = np.abs(np.triu(np.atleast_2d(np.corrcoef(data.logs[data.rows].T)), 1))
+    return overshoots(data) and bool((likeness > _IN_STEP).any())
 
 
 def _harmonics(data: Data, period: float | None) -> int:

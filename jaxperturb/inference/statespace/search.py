@@ -19,6 +19,7 @@ from .screening import (
     Change,
     events_worth_trying,
     strays_worth_trying,
+    swing_in_step,
     variants_worth_trying,
     with_richer_drivers,
 )
@@ -91,6 +92,11 @@ def _merged(*fields: Iterable[Contender]) -> Field:
     return ranked({contender.form: contender for contender in itertools.chain(*fields)}.values())
 
 
+def _best_starts(field: Field) -> Field:
+    """Two starts of one model are one model."""
+    return ranked({c.form.from_any_start: c for c in reversed(field)}.values())
+
+
 def _refined(trials: _Trials, field: Field, changes: Iterable[Change]) -> Field:
     """Each change is tried on the best form. Those that help are then made together."""
     first, form = field[0], field[0].form
@@ -122,7 +128,8 @@ def _shortlist(trials: _Trials) -> Field:
     """Strays and events come first, then the other parts, and last the finer points of a season."""
     data, period = trials.data, trials.known_period
     base = with_richer_drivers(data, Form(trials.flows[0], trials.densities[0], period))
-    field = ranked(trials.of_every_kind(base))
+    starts = [base, base._replace(unlinked_start=True)] if swing_in_step(data) else [base]
+    field = _best_starts(_merged(*map(trials.of_every_kind, starts)))
     early = [*strays_worth_trying(data), *events_worth_trying(data, period)]
     strayed = _refined(trials, field, early)
     # One that found no false zero is the plain model again, and leads only by a luckier start.
@@ -215,6 +222,4 @@ def search(
         raise SolveError("no state-space model could be fitted to this series; try the S-map")
     rounds, finalists = budget_for(data).finishing, _finalists(trials, field)
     field = _merged(field, in_parallel(lambda c: improved(c, rounds), finalists, data.slopes, tick))
-    field = _merged(field, _with_hidden_drivers(trials, field))
-    # Two starts of one model are one model.
-    return ranked({c.form._replace(additive_start=False): c for c in reversed(field)}.values())
+    return _best_starts(_merged(field, _with_hidden_drivers(trials, field)))
