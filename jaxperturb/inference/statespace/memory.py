@@ -16,6 +16,9 @@ _LAGS = 3
 _MOST_SOURCES = 4
 _SIGNIFICANCE, _SUSPICIOUS, _LENIENT = 0.01, 0.05, 0.1
 _FEWEST_POOLED = 30
+# Surprises this small lie below the least noise that a fit allows. Such errors of exact samples
+# are all method and no chance, so any test would find a pattern in them.
+_NEGLIGIBLE = 0.5
 
 
 def _joined(data: Data) -> np.ndarray:
@@ -31,6 +34,8 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
         sources = list(range(size)) if size <= _MOST_SOURCES else [i]
         now, *earlier = (logs[rows - lag][:, sources] for lag in range(_LAGS))
         target, own = np.clip(surprises[rows + 1, i], -3, 3), logs[rows, i, None]
+        if target @ target < _NEGLIGIBLE**2 * len(rows):
+            continue
         linear = np.hstack(earlier)
         # A hidden consumer's effect depends on how much there is to eat.
         changing = (
@@ -82,6 +87,8 @@ def _momentum(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
     if logs.shape[1] > _MOST_SOURCES or pair is None:
         return 0.0
     rise, errors = pair
+    if errors.std() < _NEGLIGIBLE:
+        return 0.0
     weighted = rise @ np.linalg.pinv(errors.T @ errors / len(errors), 1e-6)
     z = (weighted * errors).sum() / np.sqrt((weighted * rise).sum() + 1e-300)
     return z**2 / errors.size if scipy.stats.norm.sf(z) < _SIGNIFICANCE / 2 else 0.0

@@ -29,6 +29,9 @@ _FORCING_SHRINKING = 0.004
 _NOISE_SPREADS = 0.3, 0.45, 0.6
 # The prior sd of the power in Taylor's law.
 _TAYLOR_SPREAD = 0.5
+# As a share of a usual change. No model is exact, and one that had to follow exact samples would
+# bend wildly to do so.
+_LEAST_ERROR = 0.03
 
 
 def _matrix_power(
@@ -129,9 +132,8 @@ def new_noise(
     observed_squares, observed_freedom = observations.noise_balance(*seen)
     crossover, rescaling = observations.better_crossover(*seen)
     typical = jnp.exp(model.growth.log_typical.mean(1))
-    relative = levels.sd * jnp.where(
-        observations.counted, 1, jnp.hypot(1, levels.crossover / typical)
-    )
+    to_relative = jnp.where(observations.counted, 1, jnp.hypot(1, levels.crossover / typical))
+    relative = levels.sd * to_relative
 
     squares, size = shocks.T @ shocks, len(levels.sd)
     freedom = model.linked.sum() * jnp.eye(len(squares)) - posterior.shock_leverage.sum(0)
@@ -149,7 +151,8 @@ def new_noise(
     balance = jax.tree.map(lambda *rows: jnp.stack(rows), *balances)
     step = _noise_step(balance, velocity, kicks)
     # At zero the search would stall.
-    sd = jnp.maximum(levels.sd * rescaling * jnp.exp(step[0]), 1e-4 * model.pace)
+    least = jnp.where(observations.counted, 1e-4, _LEAST_ERROR) * model.pace / to_relative
+    sd = jnp.maximum(levels.sd * rescaling * jnp.exp(step[0]), least)
     process, *forcing = (
         kind.rescaled(own, model.pace) for kind, own in zip(kinds, step[1:], strict=True)
     )
