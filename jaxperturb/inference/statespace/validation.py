@@ -94,8 +94,9 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
             refit = functools.partial(_carried_on if number % _AFRESH else _refitted, data=data)
             field = in_parallel(refit, field, data.slopes, tick)
         unseen, weights = whole.linked & ~data.linked, forecast_weights(field)
-        each = (w * _forecasts(c, whole) for c, w in zip(field, weights, strict=True) if w)
-        forecasts[unseen] = np.stack(list(each)).sum(0)[unseen]
+        # A geometric mean, since one model's forecast that runs away would swamp a plain one.
+        each = [_forecasts(c, whole) ** w for c, w in zip(field, weights, strict=True) if w]
+        forecasts[unseen] = np.prod(each, 0)[unseen]
     # What was no true sample tests no forecast.
     ignored = np.isfinite(np.asarray(series.values)) & ~present
     return np.where(np.roll(ignored, -1, 0), np.nan, forecasts)
