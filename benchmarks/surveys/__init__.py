@@ -15,6 +15,7 @@ from . import (
     sampling,
     textbook,
     turnover,
+    undisturbed,
 )
 from .in_family import many, sparse_web
 from .truth import HORIZON, Case, Run, asked_otherwise
@@ -69,6 +70,7 @@ COMPLETE = (
         "logistic_maps leslie_gower theta_logistic intraguild ratio_dependent quasi_cycles "
         "two_states",
     )
+    | _kinds(undisturbed, "limit_cycle forced_cycle exact_chaos")
 )
 KINDS = COMPLETE | _kinds(incomplete, "hidden_species delayed white_noise shuffled")
 

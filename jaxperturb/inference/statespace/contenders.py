@@ -59,6 +59,8 @@ class Contender:
     settled: bool = False
     # The lower of the last two rounds', since the gain from the scales is only a local estimate.
     attained: float = -np.inf
+    # Kept whatever the evidence, by an account that such data could not refute.
+    least_weight: float = 0.0
 
     @property
     def log_evidence(self) -> float:

@@ -9,6 +9,7 @@ from ..archive import Record
 from ..base import ALL_CLAIMS, Doubt
 from .mixture import Mixture
 from .off_season import vanishing_species
+from .orbits import undisturbed_period
 from .periods import is_expected
 
 # The share of the forecast error that earlier samples explain, at which no claim survives.
@@ -93,6 +94,15 @@ def doubts_about_zeros(mixture: Mixture, series: TimeSeries) -> tuple[Doubt, ...
 
 def doubts_about_the_period(mixture: Mixture, series: TimeSeries) -> tuple[Doubt, ...]:
     """For a fit that was given none. A cycle with an uncounted species can be as regular."""
+    if not mixture.models[0]["period"] and (
+        own := undisturbed_period(series, mixture.local.states)
+    ):
+        reason = (
+            f"the community repeats one cycle of period {own:.4g} and is never seen to stray from "
+            "it, so its return rests on the model's form alone; if the cycle is driven from "
+            "outside, give its period"
+        )
+        return (Doubt(ALL_CLAIMS, "rough", reason),)
     odd = [m for m in mixture.models if m["period"] and not is_expected(series, m["period"])]
     if sum(model["weight"] for model in odd) <= _LIKELY_FORCING:
         return ()

@@ -28,7 +28,7 @@ _MOST_COMPONENTS, _ROWS_PER_COMPONENT = 6, 8
 # Of the spectrum: how many peaks get a closer look, and its steps in a sample and in a peak.
 _PEAKS, _FINENESS = 4, 4
 # In samples. A longer record is mostly gaps.
-_LONGEST_RECORD = 1e5
+LONGEST_RECORD = 1e5
 # A cycle's size and phase may drift by these half-waves in the record. Seeing it takes many times.
 _DRIFTS, _FEWEST_TIMES = range(1, 5), 20
 # Simulated tides reach 80 and more. A century of lynx trappings, a very regular cycle, reaches 33.
@@ -101,7 +101,7 @@ def _leading_components(data: Data) -> np.ndarray:
     return logs @ directions[sizes >= 1e-3 * sizes[0]][:most].T
 
 
-def _peaks(samples: np.ndarray, table: np.ndarray) -> np.ndarray:
+def spectral_peaks(samples: np.ndarray, table: np.ndarray) -> np.ndarray:
     """The strongest frequencies of the columns together, in turns per sample, up to a half."""
     slots = np.round(_FINENESS * (samples - samples.min())).astype(int)
     size = 2 * _FINENESS**2 * (slots.max() // (2 * _FINENESS) + 1)
@@ -136,7 +136,7 @@ def found_period(data: Data) -> float | None:
     ts, state = np.asarray(data.series.ts, float)[rows], _leading_components(data)
     known, after, length = [state[rows], data.covariates[rows], ts], state[rows + 1], np.ptp(ts)
     (errors, freedom), size = residuals(known, after), state.shape[1]
-    if len(np.unique(ts)) < _FEWEST_TIMES or length > _LONGEST_RECORD * interval:
+    if len(np.unique(ts)) < _FEWEST_TIMES or length > LONGEST_RECORD * interval:
         return None
 
     def merit_of(period: float, harmonics: int) -> float:
@@ -151,7 +151,8 @@ def found_period(data: Data) -> float | None:
         return max(merit_of(period, harmonics) for harmonics in harmonics_of(period))
 
     # The last sample can foretell so much of a strong wave that little of it is left in the errors.
-    peaks = np.hstack([_peaks(ts / interval, x) for x in (errors, after - state[rows])]) / interval
+    tables = errors, after - state[rows]
+    peaks = np.hstack([spectral_peaks(ts / interval, x) for x in tables]) / interval
     near = (peaks[:, None] + np.linspace(-0.25, 0.25, 9) / length).ravel()
     # The strongest wave may be an overtone.
     periods = 1 / np.hstack([near[near > 0], near[near > 0] / 2])

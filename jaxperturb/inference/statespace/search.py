@@ -13,6 +13,7 @@ from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS, USUAL_AUTOCORRELATION
 from .forms import Data, Form, as_seen_by
 from .memory import hints_at_forcing
+from .orbits import undisturbed_period
 from .periods import calendar_period
 from .prices import price_of
 from .screening import (
@@ -34,6 +35,8 @@ _HEAD_START = 4
 _ANOTHER_PEAK = 3.0
 # In a larger survey, hidden drivers that could earn their price leave a hint in the errors.
 _FEW_SPECIES, _FEW_ROWS = 4, 500
+# Enough to widen a 90% interval, and little enough to stay out of the middle half of the draws.
+_WEIGHT_OF_A_DRIVEN_CYCLE = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -204,6 +207,26 @@ def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
     return in_parallel(forced, pairs, 2 * data.slopes, trials.tick)
 
 
+def _driven_from_outside(trials: _Trials, best: Contender) -> list[Contender]:
+    """The rival account of a cycle that is never disturbed, if it can draw that cycle as well.
+
+    In simulations the evidence between the two is the same whichever is true.
+    """
+    data = trials.data
+    if best.form.period or data.wide or not trials.with_rivals:
+        return []
+    if not (period := undisturbed_period(data.series, np.exp(best.progress.point.logs))):
+        return []
+    driven = best.form._replace(period=period, forcing=None, forcing_on_crowding=False)
+    plain = driven._replace(flow=trials.flows[0], density=trials.densities[0])
+    for form in dict.fromkeys([plain, driven]):
+        (trial,) = trials.of([with_richer_drivers(data, form._replace(unlinked_start=True))])
+        rival = improved(trial, budget_for(data).finishing)
+        if rival.attained > best.attained - _HOPELESS:
+            return [dataclasses.replace(rival, least_weight=_WEIGHT_OF_A_DRIVEN_CYCLE)]
+    return []
+
+
 def search(
     data: Data,
     flows: Sequence[bool],
@@ -222,4 +245,5 @@ def search(
         raise SolveError("no state-space model could be fitted to this series; try the S-map")
     rounds, finalists = budget_for(data).finishing, _finalists(trials, field)
     field = _merged(field, in_parallel(lambda c: improved(c, rounds), finalists, data.slopes, tick))
-    return _best_starts(_merged(field, _with_hidden_drivers(trials, field)))
+    field = _best_starts(_merged(field, _with_hidden_drivers(trials, field)))
+    return _merged(field, _driven_from_outside(trials, field[0]))

@@ -38,7 +38,8 @@ def weights_of(field: Sequence[Contender]) -> np.ndarray:
         if share:
             kept = group & (odds >= _LEAST_ODDS * odds[group].max())
             weights[kept] = share * odds[kept] / odds[kept].sum()
-    return weights
+    least = np.array([contender.least_weight for contender in field])
+    return least + (1 - least.sum()) * weights
 
 
 def weighed(field: Sequence[Contender]) -> tuple[list[Contender], np.ndarray]:
