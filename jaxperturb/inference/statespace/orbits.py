@@ -36,7 +36,7 @@ def _orbit_near(frequency: float, harmonics: int, samples: np.ndarray, logs: np.
     coarse = min(frequency + step * np.arange(-harmonics, harmonics + 1), key=departure)
     bounds, options = (coarse - step, coarse + step), {"xatol": step / 1000}
     found = scipy.optimize.minimize_scalar(departure, bounds=bounds, options=options)
-    return _Orbit(found.fun, 1 / found.x)  # type: ignore
+    return _Orbit(found.fun, 1 / found.x)
 
 
 def _nearest_orbit(samples: np.ndarray, logs: np.ndarray) -> _Orbit:

@@ -96,7 +96,7 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
         unseen, weights = whole.linked & ~data.linked, forecast_weights(field)
         # A geometric mean, since one model's forecast that runs away would swamp a plain one.
         each = [_forecasts(c, whole) ** w for c, w in zip(field, weights, strict=True) if w]
-        forecasts[unseen] = np.prod(each, 0)[unseen]
+        forecasts[unseen] = np.stack(each)[:, unseen].prod(0)
     # What was no true sample tests no forecast.
     ignored = np.isfinite(np.asarray(series.values)) & ~present
     return np.where(np.roll(ignored, -1, 0), np.nan, forecasts)
