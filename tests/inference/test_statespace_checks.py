@@ -132,8 +132,15 @@ def test_persistent_shocks_are_memory(test, persistence, least, most):
     assert least <= np.mean(found) <= most
 
 
-def fitted(log_evidence, density="linear", **form):
-    return SimpleNamespace(form=Form(True, density, **form), log_evidence=log_evidence)
+def fitted(log_evidence, density="linear", least_weight=0.0, **form):
+    form = Form(True, density, **form)
+    return SimpleNamespace(form=form, log_evidence=log_evidence, least_weight=least_weight)
+
+
+def test_an_account_that_cannot_be_refuted_keeps_its_weight_and_the_others_their_odds():
+    field = [fitted(0.0), fitted(-2.0, taylor=True), fitted(-30.0, least_weight=0.2, period=9.5)]
+    odds = scipy.special.expit(1)
+    assert weights_of(field) == pytest.approx([0.8 * odds, 0.8 * (1 - odds), 0.2])
 
 
 @given(st.floats(0, 5), st.lists(st.floats(-20, 0), max_size=4))
