@@ -80,6 +80,7 @@ def test_maps_that_swing_in_step_do_not_pass_for_each_other(seed):
     for _ in range(99):
         x.append(r * x[-1] * (1 - x[-1]) * rng.lognormal(0, 0.008, 2))
     series = jp.TimeSeries(np.arange(100.0), x * rng.lognormal(0, 0.05, (100, 2)))
-    steps = jp.StateSpace().fit(series, key=KEY).linearization.steps
+    # Two points cannot show the shape, which would blur the slopes.
+    steps = jp.StateSpace(density="logistic").fit(series, key=KEY).linearization.steps
     truth = np.eye(2) * (r * (1 - 2 * np.array(x[:-1])))[:, None]
     assert np.abs(steps - truth).mean() < 0.1
