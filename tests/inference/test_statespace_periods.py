@@ -32,6 +32,18 @@ def test_a_period_is_found_to_within_a_tenth_of_a_turn_in_the_record(period, spe
     assert abs(150 / found - 150 / period) < 0.1
 
 
+@pytest.mark.parametrize("period", [3, 5, 12, 19.46])
+def test_noise_does_not_double_the_period_of_a_single_species(period):
+    found = [found_period(prepared(driven(seed, period, species=1))) for seed in range(40)]
+    np.testing.assert_allclose(found, period, rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_weak_wave_under_a_strong_overtone_sets_the_period(seed):
+    values = driven(seed, 7.3, species=1) * driven(seed + 5, 14.6, size=0.2, species=1)
+    assert found_period(prepared(values)) == pytest.approx(14.6, rel=0.01)
+
+
 @pytest.mark.parametrize("unit", [1e-3, 7, 3600])
 def test_the_period_is_in_the_series_own_time(unit):
     data = prepared(driven(0, 14.77), 2000 + unit * np.arange(150))

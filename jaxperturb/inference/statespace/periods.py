@@ -35,6 +35,8 @@ _DRIFTS, _FEWEST_TIMES = range(1, 5), 20
 _STEADY = 50.0
 # In χ²: the cost of a wave's weight, and the loss at which a round period is as good as the best.
 _PER_WEIGHT, _AS_GOOD = 3.0, 5.0
+# Twice a period fits whatever it does. Noise gains it this much more in about one series of 10,000.
+_TO_DOUBLE = 12.0
 
 
 def _length(series: TimeSeries) -> float:
@@ -160,6 +162,8 @@ def found_period(data: Data) -> float | None:
     if not len(periods):
         return None
     best = float(max(periods, key=merit))
+    if best >= 4 * interval and merit(best / 2) > merit(best) - _TO_DOUBLE:
+        best /= 2
     rounder = [*customary_periods(data.series), round(best / interval) * interval]
     alike = (p for p in rounder if abs(1 / p - 1 / best) * length < 1)
     best = next((p for p in alike if merit(p) > merit(best) - _AS_GOOD), best)
