@@ -37,6 +37,13 @@ def test_a_cycle_whose_phase_wanders_was_disturbed(seed):
     assert period_of(ts, cycle(ts / 13.3 + wandering)) is None
 
 
+def test_species_that_hardly_swing_do_not_hide_the_cycle():
+    ts, jitter = np.arange(140.0), np.random.default_rng(0).normal(size=(140, 2))
+    calm, lively = (np.hstack([cycle(ts / 13.3), np.exp(sd * jitter)]) for sd in (0.03, 0.4))
+    assert period_of(ts, calm) == pytest.approx(13.3, rel=0.002)
+    assert period_of(ts, lively) is None
+
+
 def test_an_approach_to_the_cycle_shows_the_return():
     ts = np.arange(140.0)
     states, start = cycle(ts / 13.3), np.exp(2 * np.exp(-ts / 5))[:, None]

@@ -16,6 +16,8 @@ from .regression import residuals
 
 # A species' departures from the cycle, as a share of its swings, that say nothing of the return.
 _UNDISTURBED = 0.15
+# Beside the widest swings, those below this share are as likely to be sampling error.
+_FAINT = 0.2
 # Two departures are alike within this factor, or this difference.
 _AS_CLOSE, _ROUNDING = 1.5, 0.005
 _MOST_HARMONICS, _ROWS_PER_HARMONIC = 12, 6
@@ -42,6 +44,7 @@ def _orbit_near(frequency: float, harmonics: int, samples: np.ndarray, logs: np.
 def _nearest_orbit(samples: np.ndarray, logs: np.ndarray) -> _Orbit:
     """Of one replicate. Time is in samples."""
     most = min(_MOST_HARMONICS, len(samples) // _ROWS_PER_HARMONIC)
+    logs = logs[:, logs.std(0) >= _FAINT * logs.std(0).max()]
     scaled = (logs - logs.mean(0)) / (logs.std(0) + 1e-12)
     # The strongest wave may be an overtone.
     frequencies = (spectral_peaks(samples, scaled)[:1, None] / np.arange(1, 5)).ravel()
