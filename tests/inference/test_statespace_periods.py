@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 import jaxperturb as jp
 from benchmarks.surveys.systems import autoregression, dated
 from jaxperturb.inference.statespace.forms import Form
-from jaxperturb.inference.statespace.periods import calendar_period, found_period, is_expected
+from jaxperturb.inference.statespace.periods import (
+    calendar_period,
+    faint_period,
+    found_period,
+    is_expected,
+)
 from jaxperturb.inference.statespace.screening import events_worth_trying
 from jaxperturb.inference.statespace.settings import data_for
 
@@ -55,6 +60,18 @@ def test_uneven_samples_and_missing_cells_show_it_too():
     values[rng.random(values.shape) < 0.1] = np.nan
     rows = np.flatnonzero(rng.random(300) < 0.6)
     assert found_period(prepared(values[rows], 1.0 * rows)) == pytest.approx(29.53, rel=0.005)
+
+
+def test_one_species_that_keeps_time_is_enough():
+    for seed in range(20):
+        tidal, others = driven(seed, 23.3, species=1), driven(seed + 20, 9, size=0, species=4)
+        assert found_period(prepared(np.hstack([tidal, others]))) == pytest.approx(23.3, rel=0.02)
+
+
+@pytest.mark.parametrize(("period", "size"), [(55, 0.2), (17.3, 0.05)])
+def test_a_slow_or_weak_wave_is_suspected(period, size):
+    found = [faint_period(prepared(driven(seed, period, size))) or 0 for seed in range(30)]
+    assert np.isclose(found, period, rtol=0.1).mean() > 0.8
 
 
 def test_noise_has_no_period():

@@ -4,6 +4,9 @@ Left out, such a cycle passes for the community's own. That takes strong links a
 pulses seem to last.
 """
 
+import functools
+import itertools
+
 import numpy as np
 import pandas as pd
 import scipy.signal
@@ -22,6 +25,8 @@ FEWEST_SAMPLES, _FEWEST_TURNS = 1.6, 1.5
 _USUAL_SAMPLES, _USUAL_PERIODS = (4, 6, 12, 24, 26, 52), (1, 12, 52, 365)
 # A period that no calendar or custom suggests needs this many turns to be told from slow swings.
 _TURNS_TO_FIND = 3.5
+# With fewer than this, a wave is no more than a trend and its bend.
+_TURNS_TO_SUSPECT = 2.2
 # In samples, the periods of a routine, such as a weekly transfer. Waves can draw any shorter one.
 _ROUTINES = range(5, 32)
 _MOST_COMPONENTS, _ROWS_PER_COMPONENT = 6, 8
@@ -31,8 +36,10 @@ _PEAKS, _FINENESS = 4, 4
 LONGEST_RECORD = 1e5
 # A cycle's size and phase may drift by these half-waves in the record. Seeing it takes many times.
 _DRIFTS, _FEWEST_TIMES = range(1, 5), 20
-# Simulated tides reach 80 and more. A century of lynx trappings, a very regular cycle, reaches 33.
+# Simulated tides reach 100 or more. A century of lynx trappings, a very regular cycle, reaches 35.
 _STEADY = 50.0
+# Weak tides reach this, and so do a third of communities that have none.
+_FAIRLY_STEADY = 14.0
 # In χ²: the cost of a wave's weight, and the loss at which a round period is as good as the best.
 _PER_WEIGHT, _AS_GOOD = 3.0, 5.0
 # Twice a period fits whatever it does. Noise gains it this much more in about one series of 10,000.
@@ -128,12 +135,7 @@ def _at_samples(ts: np.ndarray, period: float, harmonics: int) -> list[np.ndarra
     return list(np.round(waves(ts, period, harmonics), 6))
 
 
-def found_period(data: Data) -> float | None:
-    """The period whose waves best foretell the next sample, if they keep their size and phase.
-
-    A community's own cycle wanders, as the hare's and the lynx's does. Where it is too little
-    disturbed for that, the evidence decides.
-    """
+def _best_period(data: Data, fewest_turns: float, least_steadiness: float) -> float | None:
     rows, interval = np.flatnonzero(data.linked), data.series.interval or 1
     ts, state = np.asarray(data.series.ts, float)[rows], _leading_components(data)
     known, after, length = [state[rows], data.covariates[rows], ts], state[rows + 1], np.ptp(ts)
@@ -149,25 +151,53 @@ def found_period(data: Data) -> float | None:
     def harmonics_of(period: float) -> list[int]:
         return [1, 2] if period > 3.9 * interval else [1]
 
+    @functools.cache
     def merit(period: float) -> float:
         return max(merit_of(period, harmonics) for harmonics in harmonics_of(period))
 
-    # The last sample can foretell so much of a strong wave that little of it is left in the errors.
-    tables = errors, after - state[rows]
-    peaks = np.hstack([spectral_peaks(ts / interval, x) for x in tables]) / interval
-    near = (peaks[:, None] + np.linspace(-0.25, 0.25, 9) / length).ravel()
-    # The strongest wave may be an overtone.
-    periods = 1 / np.hstack([near[near > 0], near[near > 0] / 2])
-    periods = periods[(periods >= 2 * interval) & (periods * _TURNS_TO_FIND < length)]
-    if not len(periods):
-        return None
-    best = float(max(periods, key=merit))
-    if best >= 4 * interval and merit(best / 2) > merit(best) - _TO_DOUBLE:
-        best /= 2
-    rounder = [*customary_periods(data.series), round(best / interval) * interval]
-    alike = (p for p in rounder if abs(1 / p - 1 / best) * length < 1)
-    best = next((p for p in alike if merit(p) > merit(best) - _AS_GOOD), best)
+    def best_near(peak: float) -> float | None:
+        near = peak + np.linspace(-0.25, 0.25, 9) / length
+        # The strongest wave may be an overtone.
+        periods = 1 / np.hstack([near[near > 0], near[near > 0] / 2])
+        periods = periods[(periods >= 2 * interval) & (periods * fewest_turns < length)]
+        if not len(periods):
+            return None
+        best = float(max(periods, key=merit))
+        doubled = best >= 4 * interval and merit(best / 2) > merit(best) - _TO_DOUBLE
+        return best / 2 if doubled else best
+
     # What a covariate explains needs no season.
-    rest = residuals([data.covariates[rows]], after)[0]
-    steady = any(_steadiness(ts, rest, best / order) > _STEADY for order in harmonics_of(best))
-    return best if steady else None
+    together, apart = (
+        residuals([data.covariates[rows]], x)[0] for x in (after, data.logs[rows + 1])
+    )
+    # A community's own cycle wanders in every species, so one that keeps time is enough.
+    witnesses = [together] if data.wide else [together, *apart.T[:, :, None]]
+
+    def keeps_time(period: float) -> bool:
+        tests = itertools.product(witnesses, harmonics_of(period))
+        return any(_steadiness(ts, x, period / order) > least_steadiness for x, order in tests)
+
+    # The last sample can foretell so much of a strong or a slow wave that the errors show little.
+    tables = errors, after - state[rows], residuals([ts], together)[0]
+    peaks = np.unique(np.hstack([spectral_peaks(ts / interval, x) for x in tables])) / interval
+    for best in sorted(filter(None, map(best_near, peaks)), key=merit, reverse=True)[:_PEAKS]:
+        rounder = [*customary_periods(data.series), round(best / interval) * interval]
+        alike = (p for p in rounder if abs(1 / p - 1 / best) * length < 1)
+        as_good = [p for p in alike if merit(p) > merit(best) - _AS_GOOD]
+        if period := next(filter(keeps_time, [*as_good, best]), None):
+            return period
+    return None
+
+
+def found_period(data: Data) -> float | None:
+    """The period whose waves best foretell the next sample, if they keep their size and phase.
+
+    A community's own cycle wanders, as the hare's and the lynx's does. Where it is too little
+    disturbed for that, the evidence decides.
+    """
+    return _best_period(data, _TURNS_TO_FIND, _STEADY)
+
+
+def faint_period(data: Data) -> float | None:
+    """The same, for waves too weak or too slow to show that they keep time."""
+    return _best_period(data, _TURNS_TO_SUSPECT, _FAIRLY_STEADY)
