@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 import scipy.special
 import scipy.stats
 from hypothesis import given
@@ -15,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxperturb as jp
 from benchmarks import surveys
+from benchmarks.surveys.systems import autoregression
 from jaxperturb.inference.statespace.candidate import cost_of_a_level
 from jaxperturb.inference.statespace.censoring import detection_limits
 from jaxperturb.inference.statespace.doubts import doubts_about
@@ -22,8 +24,11 @@ from jaxperturb.inference.statespace.family import build
 from jaxperturb.inference.statespace.forms import Form
 from jaxperturb.inference.statespace.kicks import random_kicks
 from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_memory, memory_share
+from jaxperturb.inference.statespace.mixture import _masked_by_a_map
+from jaxperturb.inference.statespace.periods import faint_period
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import looks_like_life_stages, variants_worth_trying
+from jaxperturb.inference.statespace.search import _with_a_faint_cycle
 from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
 from jaxperturb.inference.statespace.weighing import weighed, weights_of
 
@@ -130,6 +135,40 @@ def test_persistent_shocks_are_memory(test, persistence, least, most):
         errors = logs - np.roll(logs, 1, 0) @ np.linalg.lstsq(logs[:-1], logs[1:])[0]
         found.append(test(data_of(np.exp(logs)), logs, errors / errors.std(0)) > 0)
     assert least <= np.mean(found) <= most
+
+
+def test_swings_that_were_put_down_to_sampling_error_are_memory():
+    """An autoregression's last value explains the square of its slope."""
+    rng = np.random.default_rng(0)
+    logs, shocks = rng.normal(size=(2000, 2)), rng.normal(0, 0.7, (1999, 2))
+    data = data_of(np.exp(logs))
+    assert memory_share(data, logs, autoregression(0.7, shocks)) == pytest.approx(0.49, abs=0.05)
+
+
+def regressed(flow, logs, lags):
+    """A stand-in for a fit, whose errors are those of least squares on the last samples."""
+    known = np.hstack([np.ones((len(logs), 1)), *(np.roll(logs, 1 + k, 0) for k in range(lags))])
+    errors = logs - known @ np.linalg.lstsq(known[lags:], logs[lags:])[0]
+    return SimpleNamespace(
+        form=Form(flow, "linear"), filtered=lambda _: (logs, errors / errors[lags:].std(0))
+    )
+
+
+@pytest.mark.parametrize(
+    ("last", "before", "masked"), [(1.4, -0.7, True), (0.7, 0, False), (-1.4, -0.7, False)]
+)
+def test_a_flow_shows_the_memory_that_a_map_hides_unless_samples_overshoot(last, before, masked):
+    shocks = np.random.default_rng(0).normal(0, 0.1, (200, 2))
+    logs = scipy.signal.lfilter([1], [1, -last, -before], shocks, axis=0)
+    field = [regressed(False, logs, lags=2), regressed(True, logs, lags=1)]
+    assert _masked_by_a_map(data_of(np.exp(logs)), field) == masked
+
+
+def test_no_wave_is_fitted_to_hide_what_hare_and_lynx_lack(data):
+    pelts = prepare(jp.read_series(data / "field/Hare_Lynx.csv"), "auto", None, None)
+    assert faint_period(pelts) == pytest.approx(9.7, abs=0.2)
+    trials = SimpleNamespace(data=pelts, with_rivals=True)
+    assert _with_a_faint_cycle(trials, regressed(True, pelts.logs, lags=1)) == []
 
 
 def fitted(log_evidence, density="linear", least_weight=0.0, **form):

@@ -96,6 +96,20 @@ def test_a_lunar_cycle_is_found_but_not_vouched_for():
     assert not told.describe().doubts
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cycle_that_turns_under_three_times_is_weighed_and_named(seed):
+    """Links can mimic such a wave, so the evidence need not settle on it."""
+
+    def growth(t, x):
+        return 0.5 * (1 - x) + 0.2 * np.sin(2 * np.pi * t[:, None] / 55 + np.arange(3))
+
+    rng = np.random.default_rng(seed)
+    run = simulated(rng, growth, np.ones(3), TS, 0.1)
+    fit = LINEAR_FLOW.fit(jp.TimeSeries(TS, lognormal(rng, run.states, 0.05, 0.1)), key=KEY)
+    assert fit.models.query("weight > 0")["period"].mean() == pytest.approx(55, rel=0.05)
+    assert "come from outside" in fit.describe().doubts[0].reason
+
+
 @pytest.mark.usefixtures("no_held_out_forecasts")
 def test_a_reliable_claim_names_what_it_assumes_of_the_season():
     series = surveys.draw("cull", 0).series

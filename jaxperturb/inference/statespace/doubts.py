@@ -7,15 +7,16 @@ from ...data.formats import listed
 from ...data.series import TimeSeries
 from ..archive import Record
 from ..base import ALL_CLAIMS, Doubt
+from .memory import STRONG_MEMORY
 from .mixture import Mixture
 from .off_season import vanishing_species
 from .orbits import undisturbed_period
 from .periods import is_expected
 
-# The share of the forecast error that earlier samples explain, at which no claim survives.
-_STRONG_MEMORY = 0.1
 # The weight on hidden drivers at which an uncounted species is a real risk.
 _LIKELY_FORCING = 0.4
+# And on a cycle from outside. Chance gives that much to about one community in a hundred.
+_POSSIBLE_CYCLE = 0.2
 # The lag in log evidence that rules out life stages, and the weight that settles on them.
 _NOT_STAGES, _SURELY_STAGES = 8.0, 0.9
 # The design effect at which a 90% interval covers only 82% of the time.
@@ -37,7 +38,7 @@ def doubts_about(mixture: Mixture) -> tuple[Doubt, ...]:
             "life stage or driver is missing, and the response cannot be identified without it; "
             "samples that were smoothed or summed over time look the same"
         )
-        grade = "unreliable" if mixture.memory > _STRONG_MEMORY else "rough"
+        grade = "unreliable" if mixture.memory > STRONG_MEMORY else "rough"
         doubts.append(Doubt(ALL_CLAIMS, grade, reason))
     elif forced > _LIKELY_FORCING:
         reason = (
@@ -104,11 +105,12 @@ def doubts_about_the_period(mixture: Mixture, series: TimeSeries) -> tuple[Doubt
         )
         return (Doubt(ALL_CLAIMS, "rough", reason),)
     odd = [m for m in mixture.models if m["period"] and not is_expected(series, m["period"])]
-    if sum(model["weight"] for model in odd) <= _LIKELY_FORCING:
+    if (weight := sum(model["weight"] for model in odd)) <= _POSSIBLE_CYCLE:
         return ()
     period = f"{odd[0]['period']:.4g}"
+    comes = "is taken to come from outside, but" if weight > 0.5 else "may come from outside, or"
     reason = (
-        f"a cycle of period {period} is taken to come from outside, but may be the community's "
-        f"own, with an uncounted species; if you know its cause, give the period as {period}"
+        f"a cycle of period {period} {comes} may be the community's own, with an uncounted "
+        f"species; if you know its cause, give the period as {period}"
     )
     return (Doubt(ALL_CLAIMS, "rough", reason),)

@@ -11,10 +11,13 @@ import scipy.stats
 from .forms import Data
 from .regression import residuals
 
+# The share of the forecast error that earlier samples explain, at which no claim survives.
+STRONG_MEMORY = 0.1
 _LAGS = 3
 # With more species, only each one's own past is tried.
 _MOST_SOURCES = 4
 _SIGNIFICANCE, _SUSPICIOUS, _LENIENT = 0.01, 0.05, 0.1
+_BEYOND_DOUBT = 1e-4
 _FEWEST_POOLED = 30
 # Surprises this small lie below the least noise that a fit allows. Such errors of exact samples
 # are all method and no chance, so any test would find a pattern in them.
@@ -94,6 +97,25 @@ def _momentum(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
     return z**2 / errors.size if scipy.stats.norm.sf(z) < _SIGNIFICANCE / 2 else 0.0
 
 
+def _echo(data: Data, surprises: np.ndarray) -> float:
+    """The largest share of a species' errors that its last ones explain, if beyond doubt.
+
+    A fit can put a species' swings down to sampling error, and use its state to remember another's
+    past. The states then show no memory, but those errors do.
+    """
+    shares = [0.0]
+    for errors, present in zip(surprises.T.clip(-3, 3), data.present.T, strict=True):
+        sampled = np.all([np.roll(present, lag) for lag in range(-1, _LAGS)], 0)
+        rows = np.flatnonzero(_joined(data) & sampled)
+        if len(rows) < _FEWEST_POOLED or (target := errors[rows + 1]).std() < _NEGLIGIBLE:
+            continue
+        left, spare = residuals([errors[rows - lag] for lag in range(_LAGS)], target)
+        ratio = (target.var() / (left.var() + 1e-300) - 1) * spare / _LAGS
+        if scipy.stats.f.sf(ratio, _LAGS, spare) < _BEYOND_DOUBT / surprises.shape[1]:
+            shares.append(1 - left @ left / spare / target.var(ddof=1))
+    return max(shares)
+
+
 def hints_at_forcing(data: Data, logs: np.ndarray, surprises: np.ndarray) -> bool:
     """A lenient test, which chance passes about one time in five.
 
@@ -116,4 +138,4 @@ def memory_share(data: Data, logs: np.ndarray, surprises: np.ndarray) -> float:
     """The largest share that is significant, by Bonferroni's bound; otherwise 0."""
     tests = memory_tests(data, logs, surprises)
     shares = [share for chance, share in tests if chance < _SIGNIFICANCE / len(tests)]
-    return float(max([_momentum(data, logs, surprises), *shares]))
+    return float(max([_momentum(data, logs, surprises), *shares]) or _echo(data, surprises))

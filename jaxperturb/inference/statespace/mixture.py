@@ -15,7 +15,8 @@ from .contenders import Contender, ranked
 from .exploring import explore
 from .forms import Data
 from .members import Local, Member, averaged
-from .memory import hints_at_memory, memory_share
+from .memory import STRONG_MEMORY, hints_at_memory, memory_share
+from .screening import overshoots
 from .synchrony import SharedShocks, design_effect, shocks_as_noise
 from .treatment import Treatment
 
@@ -98,6 +99,17 @@ def _unmasked(field: list[Contender]) -> Contender:
     return best if clear else calm
 
 
+def _masked_by_a_map(data: Data, field: list[Contender]) -> bool:
+    """A curved map can trace a smooth cycle with a missing species, where a flow shows the lack.
+
+    No flow can overshoot, so its errors say nothing about samples that do.
+    """
+    flow = next((contender for contender in field if contender.form.flow), None)
+    if flow is None or flow is field[0] or overshoots(data):
+        return False
+    return memory_share(data, *flow.filtered(data)) > STRONG_MEMORY
+
+
 def mix(
     data: Data,
     treatment: Treatment,
@@ -132,7 +144,7 @@ def mix(
         counted=data.counted,
         treatment=treatment,
         memory=memory_share(data, logs, surprises),
-        memory_suspected=hints_at_memory(data, *unmasked),
+        memory_suspected=hints_at_memory(data, *unmasked) or _masked_by_a_map(data, unforced),
         synchrony=design_effect(data, np.roll(surprises, -1, 0)),
         key_words=np.asarray(key_to_words(key)),
     )

@@ -8,8 +8,8 @@ from .periods import is_expected
 _PRICE_OF_A_PERIOD, _PRICE_OF_A_LEVEL, _PRICE_OF_OUTLIERS = 8.0, 1.5, 2.0
 _PRICE_OF_TAYLORS_LAW, _PRICE_OF_A_COMMON_ERROR, _PRICE_OF_A_SHIFT = 2.0, 3.0, 6.0
 _PRICE_OF_CATASTROPHES, _PRICE_OF_FALSE_ZEROS = 3.0, 3.0
-# A period that no custom suggests is picked from about as many as there are rows.
-_PRICE_OF_AN_ODD_PERIOD = 4.0
+# A period that no custom suggests is picked from many. By chance, the best wave gains up to 6.
+_PRICE_OF_AN_ODD_PERIOD, _PRICE_OF_AN_ODD_ROUTINE = 1.0, 4.0
 _PRICE_OF_SLOWING, _PRICE_OF_A_NOISE_CHANGE = 3.5, 6.0
 # An event is picked from some hundreds of starts and lengths.
 _PRICE_OF_AN_EVENT = 6.0
@@ -30,7 +30,7 @@ def price_of(data: Data, form: Form, known_period: float | None) -> float:
     odd = form.period is not None and found and not is_expected(data.series, form.period)
     return float(
         _PRICE_OF_A_PERIOD * found
-        + _PRICE_OF_AN_ODD_PERIOD * odd
+        + (_PRICE_OF_AN_ODD_ROUTINE if form.events else _PRICE_OF_AN_ODD_PERIOD) * odd
         + _PRICE_OF_A_LEVEL * levels * len(data.counted)
         + _PRICE_OF_OUTLIERS * form.outliers
         + _PRICE_OF_FALSE_ZEROS * form.false_zeros

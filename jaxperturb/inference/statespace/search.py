@@ -12,9 +12,9 @@ from .contenders import Contender, Field, budget_for, improved, in_parallel, ran
 from .family import build, with_forcing
 from .forcing import AUTOCORRELATIONS, USUAL_AUTOCORRELATION
 from .forms import Data, Form, as_seen_by
-from .memory import hints_at_forcing
+from .memory import STRONG_MEMORY, hints_at_forcing, memory_share
 from .orbits import undisturbed_period
-from .periods import calendar_period
+from .periods import calendar_period, faint_period
 from .prices import price_of
 from .screening import (
     Change,
@@ -159,6 +159,11 @@ def _finalists(trials: _Trials, field: Field) -> Field:
     return leaders + ranked(rivals.values())[: budget.rivals * trials.with_rivals]
 
 
+def _finished(trials: _Trials, field: Field) -> list[Contender]:
+    rounds = budget_for(trials.data).finishing
+    return in_parallel(lambda c: improved(c, rounds), field, trials.data.slopes, trials.tick)
+
+
 def _hidden_drivers_worth_trying(trials: _Trials, best: Contender) -> bool:
     """A small survey cannot rule them out, and its intervals must allow for that."""
     data = trials.data
@@ -207,6 +212,25 @@ def _with_hidden_drivers(trials: _Trials, field: Field) -> list[Contender]:
     return in_parallel(forced, pairs, 2 * data.slopes, trials.tick)
 
 
+def _with_a_faint_cycle(trials: _Trials, best: Contender) -> list[Contender]:
+    """The rival account of a weak or slow cycle, which passes for links and a slow return.
+
+    A wave would also soak up the traces of an uncounted species, so strong ones are left to show.
+    """
+    data = trials.data
+    if best.form.period or data.wide or not trials.with_rivals:
+        return []
+    period = faint_period(data)
+    if not period or memory_share(data, *best.filtered(data)) > STRONG_MEMORY:
+        return []
+    plain = Form(trials.flows[0], trials.densities[0], period)
+    trial = ranked(trials.of([plain, best.form._replace(period=period)]))[0]
+    if trial.log_evidence < best.log_evidence - _NARROW_LOSS:
+        return []
+    kinds = ranked(trials.of_every_kind(with_richer_drivers(data, trial.form)))
+    return _finished(trials, kinds[: budget_for(data).rivals])
+
+
 def _driven_from_outside(trials: _Trials, best: Contender) -> list[Contender]:
     """The rival account of a cycle that is never disturbed, if it can draw that cycle as well.
 
@@ -243,7 +267,7 @@ def search(
     field = _shortlist(trials)
     if not np.isfinite(field[0].log_evidence):
         raise SolveError("no state-space model could be fitted to this series; try the S-map")
-    rounds, finalists = budget_for(data).finishing, _finalists(trials, field)
-    field = _merged(field, in_parallel(lambda c: improved(c, rounds), finalists, data.slopes, tick))
+    field = _merged(field, _finished(trials, _finalists(trials, field)))
+    field = _merged(field, _with_a_faint_cycle(trials, field[0]))
     field = _best_starts(_merged(field, _with_hidden_drivers(trials, field)))
     return _merged(field, _driven_from_outside(trials, field[0]))
