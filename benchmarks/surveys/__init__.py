@@ -49,8 +49,8 @@ COMPLETE = (
     )
     | _kinds(
         driven,
-        "birth_pulse cull harvest_week monsoon lunar twice_yearly transfers seasonal_grazing "
-        "rainfall hidden_capacity",
+        "birth_pulse cull harvest_week monsoon lunar weak_cycle slow_cycle one_driven "
+        "twice_yearly transfers seasonal_grazing rainfall hidden_capacity",
     )
     | _kinds(
         sampling,

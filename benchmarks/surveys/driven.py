@@ -63,6 +63,32 @@ def lunar(rng: Generator) -> Case:
     return case_of([run], lognormal(rng, run.states, 0.05, 0.15), **dated(150, "D", "day"))
 
 
+def _under_a_wave(rng: Generator, period: float, size: np.ndarray, rows: int) -> Case:
+    base, phase = community(rng, len(size), 0.2, 0.55), rng.random(len(size))
+
+    def growth(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return base(t, x) + size * np.sin(2 * np.pi * (t[:, None] / period + phase))
+
+    ts = np.arange(float(rows))
+    run = simulated(rng, growth, np.ones(len(size)), ts, rng.uniform(0.08, 0.16))
+    return case_of([run], lognormal(rng, run.states, 0.05, 0.15))
+
+
+def weak_cycle(rng: Generator) -> Case:
+    """A cycle from outside that is no stronger than the shocks."""
+    return _under_a_wave(rng, rng.uniform(10, 35), rng.uniform(0.08, 0.2, 3), 150)
+
+
+def slow_cycle(rng: Generator) -> Case:
+    """One that turns only about three times in the record."""
+    return _under_a_wave(rng, rng.uniform(35, 50), rng.uniform(0.15, 0.3, 3), 120)
+
+
+def one_driven(rng: Generator) -> Case:
+    """One that acts on a single species."""
+    return _under_a_wave(rng, rng.uniform(7, 32), np.array([rng.uniform(0.25, 0.6), 0, 0]), 150)
+
+
 def twice_yearly(rng: Generator) -> Case:
     """Forty years of samples in spring and in autumn, with growth in summer and loss in winter."""
     base, size = community(rng, 3, 0.25, 0.7), rng.uniform(0.3, 0.7, 3)
