@@ -25,10 +25,10 @@ from jaxperturb.inference.statespace.forms import Form
 from jaxperturb.inference.statespace.kicks import random_kicks
 from jaxperturb.inference.statespace.memory import hints_at_forcing, hints_at_memory, memory_share
 from jaxperturb.inference.statespace.mixture import _masked_by_a_map
+from jaxperturb.inference.statespace.outside_cycles import with_a_faint_cycle
 from jaxperturb.inference.statespace.periods import faint_period
 from jaxperturb.inference.statespace.preparing import prepare
 from jaxperturb.inference.statespace.screening import looks_like_life_stages, variants_worth_trying
-from jaxperturb.inference.statespace.search import _with_a_faint_cycle
 from jaxperturb.inference.statespace.synchrony import SharedShocks, design_effect
 from jaxperturb.inference.statespace.weighing import weighed, weights_of
 
@@ -168,7 +168,7 @@ def test_no_wave_is_fitted_to_hide_what_hare_and_lynx_lack(data):
     pelts = prepare(jp.read_series(data / "field/Hare_Lynx.csv"), "auto", None, None)
     assert faint_period(pelts) == pytest.approx(9.7, abs=0.2)
     trials = SimpleNamespace(data=pelts, with_rivals=True)
-    assert _with_a_faint_cycle(trials, regressed(True, pelts.logs, lags=1)) == []
+    assert with_a_faint_cycle(trials, regressed(True, pelts.logs, lags=1)) == []
 
 
 def fitted(log_evidence, density="linear", least_weight=0.0, **form):
