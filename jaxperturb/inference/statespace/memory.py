@@ -29,6 +29,20 @@ def _joined(data: Data) -> np.ndarray:
     return np.all([np.roll(data.linked, lag) for lag in range(_LAGS)], 0)
 
 
+def _f_test(
+    known: list[np.ndarray], added: list[np.ndarray], target: np.ndarray
+) -> tuple[float, float] | None:
+    """The p-value of the added columns, and the share of the remaining variance they explain."""
+    left_before, free_before = residuals(known, target)
+    left_after, free_after = residuals(known + added, target)
+    before, after = left_before @ left_before, left_after @ left_after
+    if not ((gained := free_before - free_after) and after > 0):
+        return None
+    ratio = (before - after) / gained / (after / free_after)
+    chance = float(scipy.stats.f.sf(ratio, gained, free_after))
+    return chance, 1 - after / free_after / (before / free_before)
+
+
 def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tuple[float, float]]:
     """F tests for each species: their p-values, and the shares of error variance explained."""
     joined, size, results = _joined(data), logs.shape[1], []
@@ -49,13 +63,8 @@ def memory_tests(data: Data, logs: np.ndarray, surprises: np.ndarray) -> list[tu
         for added in earlier[0], linear, np.hstack([earlier[0], changing]):
             if len(rows) < 3 * (len(sources) + added.shape[1]):
                 continue
-            left_before, free_before = residuals([now], target)
-            left_after, free_after = residuals([now, added], target)
-            before, after = left_before @ left_before, left_after @ left_after
-            if (gained := free_before - free_after) and after > 0:
-                ratio = (before - after) / gained / (after / free_after)
-                chance = float(scipy.stats.f.sf(ratio, gained, free_after))
-                results.append((chance, 1 - after / free_after / (before / free_before)))
+            if test := _f_test([now], [added], target):
+                results.append(test)
     return results
 
 
@@ -109,10 +118,9 @@ def _echo(data: Data, surprises: np.ndarray) -> float:
         rows = np.flatnonzero(_joined(data) & sampled)
         if len(rows) < _FEWEST_POOLED or (target := errors[rows + 1]).std() < _NEGLIGIBLE:
             continue
-        left, spare = residuals([errors[rows - lag] for lag in range(_LAGS)], target)
-        ratio = (target.var() / (left.var() + 1e-300) - 1) * spare / _LAGS
-        if scipy.stats.f.sf(ratio, _LAGS, spare) < _BEYOND_DOUBT / surprises.shape[1]:
-            shares.append(1 - left @ left / spare / target.var(ddof=1))
+        test = _f_test([], [errors[rows - lag] for lag in range(_LAGS)], target)
+        if test and test[0] < _BEYOND_DOUBT / surprises.shape[1]:
+            shares.append(test[1])
     return max(shares)
 
 
