@@ -15,7 +15,7 @@ from .periods import is_expected
 
 # The weight on hidden drivers at which an uncounted species is a real risk.
 _LIKELY_FORCING = 0.4
-# And on a cycle from outside. Chance gives that much to about one community in a hundred.
+# And on a cycle from outside. Chance seldom gives it that much.
 _POSSIBLE_CYCLE = 0.2
 # The lag in log evidence that rules out life stages, and the weight that settles on them.
 _NOT_STAGES, _SURELY_STAGES = 8.0, 0.9
