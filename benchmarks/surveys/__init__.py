@@ -54,8 +54,8 @@ COMPLETE = (
     )
     | _kinds(
         sampling,
-        "failed_traps slips gap_filled off_season late_start cover_classes census observers "
-        "detectability",
+        "failed_traps slips gap_filled off_season late_start cover_classes classed_cycle ceiling "
+        "census observers detectability",
     )
     | _kinds(turnover, "invasion eradication releases")
     | _kinds(changing, "slowing_down rewired new_method wilder_weather")

@@ -68,6 +68,21 @@ def cover_classes(rng: Generator) -> Case:
     return case_of([run], np.array([0.5, 3, 15, 37.5, 62.5, 87.5])[classes])
 
 
+def classed_cycle(rng: Generator) -> Case:
+    """A grazer and its food, as the midpoints of Daubenmire's cover classes."""
+    (run,) = counted(rng, predator_prey(rng, 150), rng.uniform(15, 30, 2), 1e6).runs
+    classes = np.digitize(lognormal(rng, run.states, 0.05, 0.1), [5, 25, 50, 75, 95])
+    return case_of([run], np.array([2.5, 15, 37.5, 62.5, 85, 97.5])[classes])
+
+
+def ceiling(rng: Generator) -> Case:
+    """At its peaks, the prey is too numerous to count."""
+    run = predator_prey(rng, 150)
+    values = lognormal(rng, run.states, 0.05, 0.15)
+    most = np.quantile(values[:, 0], rng.uniform(0.7, 0.9))
+    return case_of([run], np.minimum(values, [most, np.inf]))
+
+
 def census(rng: Generator) -> Case:
     """Small populations, counted in full."""
     growth, noise = community(rng, 3, 0.2, 0.5), rng.uniform(0.15, 0.3)
