@@ -84,7 +84,7 @@ def test_counts_and_measurements_have_scipys_densities():
     assert_allclose(cost[0], -scipy.stats.nbinom.logpmf(counts, size, size / (size + x[0])))
     error = scipy.stats.t(model.observations.tails, np.arcsinh(x[1] / unit), levels.sd[1])
     density = error.logpdf(np.arcsinh(measured / unit)) - np.log(np.hypot(measured, unit))
-    censored = model.observations.censored[:, 1]
+    censored = model.observations.censored[:, 1] < 0
     assert 0 < censored.sum() < 14
     assert_allclose(-cost[1][~censored], density[~censored])
     # The chance of a low value is exact only for normal errors, which these nearly are.

@@ -113,21 +113,28 @@ def _relative_noise(data: Data, form: Form, of: str) -> np.ndarray:
     return sd / np.sqrt(np.mean(sd**2))
 
 
+def _class_error(data: Data) -> np.ndarray:
+    """The root mean square, for each species."""
+    classed = data.present & (data.class_errors > 0)
+    return np.sqrt((data.class_errors**2).sum(0, where=classed) / classed.sum(0).clip(1))
+
+
 def _observations(data: Data, form: Form) -> Observations:
     middle = np.maximum(np.nanmean(data.values, 0) / 300, data.least)
     crossovers = np.vstack([data.least, np.geomspace(middle, 10 * np.nanmax(data.values, 0), 15)])
     limits = detection_limits(data.values, data.counted)
-    censored = data.values < limits
+    below, above = data.values < limits, data.values >= data.ceilings
     # By the whole series, so that a part of it needs no program of its own.
-    censoring = (
-        censored.any() or np.isfinite(detection_limits(data.series.values, data.counted)).any()
-    )
+    bounds = np.stack([limits, detection_limits(data.series.values, data.counted), data.ceilings])
+    class_error, errors = _class_error(data), data.class_errors
+    by_class = np.divide(errors, class_error, np.ones_like(errors), where=errors * class_error > 0)
     return Observations(
-        censored=as_array(censored) if censoring else None,
-        values=as_array(np.where(censored, limits, np.nan_to_num(data.values))),
+        censored=as_array(1 * above - below) if np.isfinite(bounds).any() else None,
+        values=as_array(np.where(below, limits, np.nan_to_num(data.values))),
         present=as_array(data.present),
         log_effort=as_array(np.log(data.effort)),
-        coarseness=as_array(_relative_noise(data, form, "samples")[:, None]),
+        coarseness=as_array(_relative_noise(data, form, "samples")[:, None] * by_class),
+        least_error=as_array(class_error),
         counted=as_array(data.counted),
         tails=as_array(_HEAVY_TAILS if form.outliers else _LIGHT_TAILS),
         crossovers=as_array(crossovers),

@@ -110,6 +110,10 @@ class Data:
     # For each species, the partners that may act on it, itself first; and which of them do.
     partners: np.ndarray
     allowed: np.ndarray
+    # For samples in classes, the sd of the logarithm that this alone brings; otherwise zero.
+    class_errors: np.ndarray
+    # For each species, the value that stands for that much or more; ∞ if none does.
+    ceilings: np.ndarray
     # How many possible links were too unlikely to be among the partners.
     screened_out: int = 0
     # What stands for an absent species, as a share of the least amount that was ever seen.

@@ -151,7 +151,8 @@ def new_noise(
     balance = jax.tree.map(lambda *rows: jnp.stack(rows), *balances)
     step = _noise_step(balance, velocity, kicks)
     # At zero the search would stall.
-    least = jnp.where(observations.counted, 1e-4, _LEAST_ERROR) * model.pace / to_relative
+    least = jnp.where(observations.counted, 1e-4, _LEAST_ERROR) * model.pace
+    least = jnp.maximum(least, observations.least_error) / to_relative
     sd = jnp.maximum(levels.sd * rescaling * jnp.exp(step[0]), least)
     process, *forcing = (
         kind.rescaled(own, model.pace) for kind, own in zip(kinds, step[1:], strict=True)

@@ -3,7 +3,7 @@
 A count is negative binomial with the mean μ = effort · x and the variance μ + sd² μ², which is
 Poisson as sd goes to 0. For any other measurement, the error of asinh(y / crossover) has the scale
 sd: additive noise well below the crossover, proportional noise well above it. A censored one says
-only that it was below its value.
+only that it was below its value, or above it.
 
 All the samples of a row may also share a lognormal error, as when the effort is not recorded.
 """
@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, log_ndtr
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 # In log likelihood. Proportional noise is the commoner, and has no crossover to tune.
 _FAVOUR_PROPORTIONAL = 3.0
@@ -42,15 +42,17 @@ class Observations(eqx.Module):
     values: Float[Array, "T S"]
     present: Bool[Array, "T S"]
     log_effort: Float[Array, " T"]
-    # A factor on each row's sd.
-    coarseness: Float[Array, "T 1"]
+    # A factor on each sample's sd.
+    coarseness: Float[Array, "T S"]
+    # The relative error that samples are known to have, from coming in classes.
+    least_error: Float[Array, " S"]
     counted: Bool[Array, " S"]
     # Student's degrees of freedom for the errors of measurements: small if there are outliers.
     tails: Float[Array, ""]
     # The crossovers to choose from.
     crossovers: Float[Array, "K S"]
-    # None if no cell is, which spares compiling their likelihood.
-    censored: Bool[Array, "T S"] | None
+    # −1 for a sample below its value, and 1 above. None if no cell is, which spares compiling.
+    censored: Int[Array, "T S"] | None
     # The chance that a stray would have each cell's value; zero where it cannot be one.
     as_stray: Float[Array, "T S"]
     # The chance that it is no stray.
@@ -58,7 +60,7 @@ class Observations(eqx.Module):
 
     @property
     def _exact(self) -> Bool[Array, "T S"]:
-        return self.present if self.censored is None else self.present & ~self.censored
+        return self.present if self.censored is None else self.present & (self.censored == 0)
 
     def means(self, logs: Array) -> Array:
         return jnp.exp(jnp.minimum(logs + self.log_effort[:, None], 300))
@@ -73,10 +75,13 @@ class Observations(eqx.Module):
         exact = _Error(z**2, z, 1.0)
         if self.censored is None:
             return exact
+        side = jnp.where(self.censored > 0, -1, 1)
+        z = side * z
         log_chance = log_ndtr(z)
         hazard = jnp.exp(norm.logpdf(z) - log_chance)
-        below = -2 * log_chance, -hazard, jnp.clip(hazard * (hazard + z), 0, 1)
-        return _Error(*(jnp.where(self.censored, *pair) for pair in zip(below, exact, strict=True)))
+        beyond = -2 * log_chance, -side * hazard, jnp.clip(hazard * (hazard + z), 0, 1)
+        pairs = zip(beyond, exact, strict=True)
+        return _Error(*(jnp.where(self.censored != 0, *pair) for pair in pairs))
 
     def _trust(self, square: Array) -> Array:
         """Student's errors are normal ones with this weight, which is low for an outlier."""

@@ -8,6 +8,7 @@ from ..._support.errors import DataError
 from ..._support.links import Links, allowed_by
 from ...data.series import TimeSeries, filled
 from .absence import absent_cells
+from .censoring import ceilings
 from .classes import spread_within_classes
 from .forms import FEWEST_VALUES, MANY_SPECIES, MOST_SLOPES, Data
 from .off_season import unseen_cells
@@ -51,7 +52,9 @@ def _counted(series: TimeSeries, observations: str, effort: np.ndarray) -> np.nd
         counts = np.where(small, values, np.nan)
         on_a_grid = np.gcd.reduce(np.nan_to_num(counts).astype(np.int64)) > 1
         linked = np.append(series.linked, False)
-        return small & ~on_a_grid & ~steadier_than_poisson(counts, linked, effort)
+        # Only a measurement's likelihood allows for a ceiling.
+        uncapped = np.isinf(ceilings(series))
+        return small & uncapped & ~on_a_grid & ~steadier_than_poisson(counts, linked, effort)
     return np.full(len(whole), observations == "counts")
 
 
@@ -112,8 +115,9 @@ def prepare(
     allowed, index = allowed_by(links, series.species), np.arange(size)
     counted, codes = _counted(series, observations, efforts), series.labels.replicate_codes()
     absent = absent_cells(np.where(kept[:, None], series.values, np.nan), codes)
+    spread, class_errors = spread_within_classes(series, counted)
     data = Data(
-        series=spread_within_classes(series, counted),
+        series=spread,
         present=np.isfinite(np.asarray(series.values)) & kept[:, None] & ~absent,
         absent=absent,
         linked=np.append(series.linked, False) & np.roll(kept, -1),
@@ -122,6 +126,8 @@ def prepare(
         covariates=filled(series, covariates),
         partners=(index[:, None] + index) % size,
         allowed=allowed,
+        class_errors=class_errors,
+        ceilings=np.where(counted, np.inf, ceilings(series)),
     )
     partners = data.partners
     if data.wide:

@@ -21,7 +21,7 @@ from ..archive import (
 from .absence import absent_from_replicates
 from .candidate import Draws
 from .censoring import detection_limits
-from .classes import in_classes, spread_within_classes
+from .classes import in_classes
 from .growth import Growth
 from .members import Local, Member
 from .mixture import Mixture
@@ -29,7 +29,7 @@ from .stopgaps import stopgaps, without
 from .treatment import Treatment
 
 # Saved draws mean what `Growth.terms` says, so a change there needs a new version and a migration.
-VERSION = 8
+VERSION = 9
 
 _RECORD: Types = {
     "settings": (dict,),
@@ -60,7 +60,7 @@ _ARRAYS = {
 }
 _TREATMENT = {
     **dict.fromkeys(["filled_in", "unseen", "absent"], "b T S"),
-    **dict.fromkeys(["classed", "limited"], "b S"),
+    **dict.fromkeys(["classed", "limited", "capped"], "b S"),
 }
 _BY_SPECIES = "drift_correction", "next_shock", "shock_autocorrelation"
 _MEMBER = {
@@ -149,16 +149,20 @@ def _treatment_before_version_6(series: TimeSeries, counted: np.ndarray, version
     filled_in = stopgaps(series) & (version == 5)
     sampled = without(series, filled_in)
     classed = in_classes(sampled, counted) & (version == 5)
-    values = np.asarray(spread_within_classes(sampled, counted | ~classed).values)
+    values = np.asarray(sampled.values)
     absent = absent_from_replicates(values, series.labels.replicate_codes())
     limited = np.isfinite(detection_limits(values, counted))
-    return Treatment(filled_in, np.zeros_like(absent), absent, classed, limited)
+    # Once spread within their classes, samples pile up only at zero.
+    limited = np.where(classed, np.nanmin(values, 0) == 0, limited)
+    unseen, capped = np.zeros_like(absent), np.zeros_like(classed)
+    return Treatment(filled_in, unseen, absent, classed, limited, capped)
 
 
 def _treatment(series: TimeSeries, arrays: Arrays, version: int) -> Treatment:
     if version < 6:
         return _treatment_before_version_6(series, arrays["noise/counted"], version)
     stored = group_of(arrays, "treatment")
+    stored |= {"capped": np.zeros(len(series.species), bool)} if version < 9 else {}
     check_arrays(stored, _TREATMENT, sizes_of(series))
     return Treatment(**stored)
 

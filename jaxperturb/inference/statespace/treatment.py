@@ -20,6 +20,8 @@ class Treatment(NamedTuple):
     classed: Bool[np.ndarray, " S"]
     # Columns whose least value means that there was too little to measure.
     limited: Bool[np.ndarray, " S"]
+    # And those whose greatest means that much or more.
+    capped: Bool[np.ndarray, " S"]
 
 
 def treatment_of(series: TimeSeries, data: Data) -> Treatment:
@@ -31,4 +33,5 @@ def treatment_of(series: TimeSeries, data: Data) -> Treatment:
         absent=data.absent,
         classed=(np.isfinite(used) & (used != given)).any(0),
         limited=np.isfinite(detection_limits(data.values, data.counted)),
+        capped=np.isfinite(data.ceilings),
     )

@@ -63,10 +63,13 @@ def _forecasts(contender: Contender, whole: Data) -> np.ndarray:
     # A measurement's proportional error has a median of 1, and so a mean above it.
     share = filtered.forecasts / np.hypot(filtered.forecasts, levels.crossover)
     sd = levels.sd * np.roll(model.observations.coarseness, -1, 0)
-    bias = np.where(whole.counted, 1, np.exp(np.minimum(sd * share, 1) ** 2 / 2))
+    # A class's own value is right on average, so that part of the error raises no mean.
+    variance = np.clip((sd * share) ** 2 - fitted.observations.least_error**2, 0, 1)
+    bias = np.where(whole.counted, 1, np.exp(variance / 2))
     # Some of the samples to come will be false zeros too.
     bias *= 1 - np.mean((1 - levels.soundness) * (whole.values == 0), 0, where=cells)
-    return np.asarray(filtered.forecasts * bias * np.roll(whole.effort, -1)[:, None])
+    samples = filtered.forecasts * bias * np.roll(whole.effort, -1)[:, None]
+    return np.minimum(samples, whole.ceilings)
 
 
 def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np.ndarray:
@@ -76,7 +79,9 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
     sampled = true_samples(series)
     # Whether a species will stay absent is not known beforehand.
     present, absent = np.isfinite(np.asarray(sampled.values)), np.zeros_like(whole.absent)
-    whole = dataclasses.replace(whole, series=sampled, present=present, absent=absent)
+    whole = dataclasses.replace(
+        whole, series=sampled, present=present, absent=absent, class_errors=0 * whole.class_errors
+    )
     parts = _PARTS_IF_WIDE if whole.wide else _PARTS
     places = np.linspace(first_held_out_row(series), len(ts) - 1, parts, endpoint=False)
     first, *later = np.unique(ts[places.astype(int)])

@@ -61,7 +61,7 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
             f"The fit assumes that {SEASON_IS_REAL}; the samples cannot tell which. A known change "
             "in the catch can be given as the effort."
         )
-    filled_in, unseen, _, classed, limited = mixture.treatment
+    filled_in, unseen, _, classed, limited, capped = mixture.treatment
     if classed.any():
         lines.append(
             f"The samples of {listed(np.array(series.species)[classed])} come in a few classes, so "
@@ -71,6 +71,11 @@ def model_in_words(mixture: Mixture, series: TimeSeries) -> tuple[str, ...]:
         lines.append(
             f"The least value of {listed(np.array(series.species)[limited])} is taken to mean "
             "that there was too little to measure."
+        )
+    if capped.any():
+        lines.append(
+            f"The samples of {listed(np.array(series.species)[capped])} pile up at their greatest "
+            "value, which is taken to mean that much or more."
         )
     if filled_in.any():
         lines.append(
