@@ -10,6 +10,7 @@ from ..inference.skill import ForecastSkill, mean_r2
 from ..inference.statespace.preparing import true_samples
 from .jumps import Jump, lasting_jump
 from .missing_codes import missing_codes
+from .scales import frequencies, presences, ranks
 from .serial_dependence import depends_on_the_past
 from .transforms import transformed_species
 
@@ -17,6 +18,16 @@ from .transforms import transformed_species
 _CONSTANT_TOTAL = 0.02
 # A lasting jump by this factor swamps the rates' own course.
 _HUGE_JUMP = 8
+# What samples may be in place of abundances, and what to give instead.
+_OTHER_SCALES = {
+    transformed_species: ("logarithms or roots", "give the raw samples"),
+    presences: ("presence and absence", "give counts or cover if you have them"),
+    ranks: ("the ranks of a scale", "if they are, give each class's midpoint"),
+    frequencies: (
+        "frequencies among quadrats or traps, which level off when all are occupied",
+        "if they are k of n, give -log(1 - k / (n + 1))",
+    ),
+}
 
 
 def _are_shares(series: TimeSeries) -> bool:
@@ -61,12 +72,13 @@ def _doubts_about_the_numbers(series: TimeSeries) -> list[Doubt]:
             f"{option('missing')}"
         )
         doubts.append(Doubt(ALL_CLAIMS, "unreliable", reason))
-    if transformed := transformed_species(series):
-        reason = (
-            f"the samples of {listed(transformed, 4)} look like logarithms or roots, and are taken "
-            "for abundances; give the raw samples"
-        )
-        doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
+    for suspects, (look, remedy) in _OTHER_SCALES.items():
+        if species := suspects(series):
+            reason = (
+                f"the samples of {listed(species, 4)} look like {look}, and are taken for "
+                f"abundances; {remedy}"
+            )
+            doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
     return doubts
 
 
