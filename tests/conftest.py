@@ -134,6 +134,16 @@ def compile_quickly(request):
 
 
 @pytest.fixture
+def unoptimised(request):
+    """In a module that runs long, for a test whose programs are its own and run briefly."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    quick = not request.config.getoption("--default-compiler")
+    jax.config.update("jax_disable_most_optimizations", quick)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def no_hidden_drivers(monkeypatch):
     """For fits in which they play no part, since they need a program of their own."""
     gate = "jaxperturb.inference.statespace.search._hidden_drivers_worth_trying"

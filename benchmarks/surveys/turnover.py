@@ -32,9 +32,9 @@ def eradication(rng: Generator) -> Case:
     return _reset(rng, 1, _NONE)
 
 
-def releases(rng: Generator) -> Case:
+def releases(rng: Generator, rows: int = 120) -> Case:
     """One species is restocked now and then, and nobody recorded when."""
-    kicks = rng.uniform(0.8, 1.5) * (rng.uniform(size=(120, 3)) < [0.08, 0, 0])
+    kicks = rng.uniform(0.8, 1.5) * (rng.uniform(size=(rows, 3)) < [0.08, 0, 0])
     growth, noise = community(rng, 3, 0.15, 0.5), rng.uniform(0.06, 0.12)
-    run = simulated(rng, growth, np.ones(3), np.arange(120.0), noise, kicks=kicks)
+    run = simulated(rng, growth, np.ones(3), np.arange(float(rows)), noise, kicks=kicks)
     return case_of([run], lognormal(rng, run.states, 0.05, 0.12))

@@ -195,6 +195,7 @@ def test_help_does_not_load_jax():
 
 
 @pytest.mark.parametrize("name", FLAGS)
+@pytest.mark.usefixtures("unoptimised")
 def test_real_files(run, data, tmp_path, name):
     needed, flags = FLAGS[name]
     if needed:

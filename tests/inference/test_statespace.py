@@ -93,6 +93,7 @@ def test_counts_and_measurements_have_scipys_densities():
 
 
 @pytest.mark.parametrize(("common_error", "runs"), [(False, None), (True, 0.55)])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_newton_step_solves_the_dense_equations(common_error, runs):
     """With the cost's gradient from finite differences, and the steps' slopes from JAX."""
     model, levels, point = small_model(forcing=runs)
@@ -227,6 +228,7 @@ def test_a_run_of_good_times_goes_on_into_the_future(red_noise):
     assert gain[0] == 0 and 0.1 < gain[1] < 0.25 and gain[2] > 0.1 and abs(gain[-1]) < 0.05
 
 
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_floods_do_not_bend_the_dynamics(weather, monkeypatch):
     case, errors = surveys.draw("catastrophes", 0), []
     for allowed in True, False:
@@ -272,7 +274,7 @@ def test_zeros_below_a_detection_limit_are_not_crashes():
     assert "too little to measure" in result.summary
 
 
-@pytest.mark.usefixtures("no_hidden_drivers")
+@pytest.mark.usefixtures("no_hidden_drivers", "unoptimised")
 def test_shocks_that_replicates_share_are_not_dynamics():
     """Taken as independent, twelve years' weather would pin down links that do not exist."""
     rng, logs = np.random.default_rng(0), np.zeros((12, 10, 2))
@@ -299,6 +301,7 @@ def test_shocks_that_replicates_share_are_not_dynamics():
     assert_allclose(gain, [0, -0.2, -0.22], atol=0.03)
 
 
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_cover_classes_get_no_more_evidence_than_is_possible(weather):
     """Curves through four distinct values can stall a fit, which must not then seem the best."""
     values = np.asarray(weather[0].series.values)
@@ -415,6 +418,7 @@ def test_a_fit_of_record_3_still_opens():
     assert departure(additive=True) < departure(additive=False)
 
 
+@pytest.mark.usefixtures("no_hidden_drivers")
 def test_forbidden_links_stay_absent(weather):
     series, names = weather[0].series, ["x1", "x2", "x3"]
     allowed = pd.DataFrame(False, names, names)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxperturb as jp
-from benchmarks import surveys
+from benchmarks.surveys.turnover import releases
 from jaxperturb.inference.statespace.candidate import whitening
 from jaxperturb.inference.statespace.catastrophes import log_chances, reweighted
 from jaxperturb.inference.statespace.family import build
@@ -91,7 +91,7 @@ def test_only_a_flood_shakes_hidden_drivers_too(singly):
 
 
 def test_unrecorded_releases_are_put_down_to_one_species():
-    case = surveys.draw("releases", 0)
+    case = releases(np.random.default_rng(0), rows=150)
     fit = jp.StateSpace().fit(case.series, key=KEY)
     assert fit.models.query("catastrophes_of_one_species")["weight"].sum() > 0.8
     assert "large shocks to single species" in fit.describe().remarks[0]

@@ -17,6 +17,7 @@ from jaxperturb.inference.units import in_units
 KEY = jax.random.key(0)
 TS = np.arange(240.0)
 LATE = TS >= 150
+pytestmark = pytest.mark.usefixtures("no_hidden_drivers")
 
 
 def gompertz(seed, persistence=0.7, shocks=0.2, errors=0.04):

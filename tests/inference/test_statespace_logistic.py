@@ -18,7 +18,7 @@ KEY = jax.random.key(0)
 R, CROWDING = np.array([3.7, 3.5]), np.array([[3.7, 0.02], [0.1, 3.5]])
 
 
-def coupled_maps(seed, rows=100):
+def coupled_maps(seed, rows=140):
     """A survey, and the true Jacobian of each step."""
     rng, x, slopes = np.random.default_rng(seed), [np.array([0.4, 0.2])], []
     for _ in range(rows):
@@ -77,9 +77,9 @@ def test_a_fit_of_record_8_is_still_of_logistic_maps():
 def test_maps_that_swing_in_step_do_not_pass_for_each_other(seed):
     """Unlinked two-point cycles. Each species' samples foretell the other's as well as its own."""
     rng, r, x = np.random.default_rng(seed), np.array([3.42, 3.36]), [np.array([0.45, 0.45])]
-    for _ in range(99):
+    for _ in range(139):
         x.append(r * x[-1] * (1 - x[-1]) * rng.lognormal(0, 0.008, 2))
-    series = jp.TimeSeries(np.arange(100.0), x * rng.lognormal(0, 0.05, (100, 2)))
+    series = jp.TimeSeries(np.arange(140.0), x * rng.lognormal(0, 0.05, (140, 2)))
     # Two points cannot show the shape, which would blur the slopes.
     steps = jp.StateSpace(density="logistic").fit(series, key=KEY).linearization.steps
     truth = np.eye(2) * (r * (1 - 2 * np.array(x[:-1])))[:, None]
