@@ -191,3 +191,18 @@ def test_a_question_can_cross_between_processes(tmp_path):
     with pytest.raises(jp.DataError) as error:
         jp.read_series(written(tmp_path, "day,n|1,2|1,3"))
     assert str(pickle.loads(pickle.dumps(error.value))) == str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ([">300", "> 2.5", "300+", "≥100", "TNTC"], "write the limit"),
+        (["<5", "<=0.1", "<LOD", "bdl"], "write half the limit"),
+        (["lost", "3a", "5<6"], "may need correcting"),
+    ],
+)
+def test_a_sample_beyond_a_limit_is_not_just_called_missing(tmp_path, cells, words):
+    for cell in cells:
+        (tmp_path / "plates.csv").write_text(f"day,n\n1,12\n2,{cell}\n3,40\n4,7\n", "utf-8")
+        with pytest.raises(jp.DataError, match=words):
+            jp.read_series(tmp_path / "plates.csv")

@@ -27,6 +27,17 @@ _SENTINELS = (-99, -999, -9999, -99999, -99.9, -999.9)
 # What `cell_text` makes of a cell that already is a float.
 _TYPED = r"-?[0-9]+(?:\.[0-9]+)?e[-+]?[0-9]+"
 _FINAL_ZERO = r"[1-9][0-9]{0,2}\.[0-9]{2}0"
+# Taken as missing, such samples would leave out just the peaks, or the troughs.
+_BEYOND_A_LIMIT = {
+    r"(?i:[>≥]=? ?[0-9.,]+|[0-9.,]+ ?\+|tntc|tmtc)": (
+        "looks like too many to count. If so, write the limit in such cells: the state-space fit "
+        "takes a common greatest value to mean that much or more"
+    ),
+    r"(?i:[<≤]=? ?(?:[0-9.,]+|lo[dq]|dl)|bdl)": (
+        "looks like too little to measure. If so, write half the limit in such cells: among "
+        "measurements, the state-space fit takes a common least value to mean less than the rest"
+    ),
+}
 _PRESENT, _ABSENT = ("present", "true", "yes", "detected"), ("absent", "false", "no", "notdetected")
 _BLOCK_CELLS, _VOTING_CELLS, _CLEAR_VOTE, _MOST_CODES = 2**18, 2000, 20, 20
 
@@ -180,9 +191,11 @@ def _refuse_words(table: Table, bad: dict[str, np.ndarray], among: int) -> None:
     if len(bad) < among:
         answers += [Answer({"exclude": list(bad)}, f"{listed(bad)} can be left out")]
     row = int(rows.argmax())
+    cell = table.columns[name][row : row + 1]
+    hints = (hint for pattern, hint in _BEYOND_A_LIMIT.items() if matching(cell, pattern).any())
     raise AmbiguityError(
-        f"{table.columns[name][row].as_py()!r} at {table.place(row, name)} is not a number like "
-        "the others, and may need correcting",
+        f"{cell[0].as_py()!r} at {table.place(row, name)} is not a number like the others, and "
+        + next(hints, "may need correcting"),
         answers,
     )
 
