@@ -1,11 +1,13 @@
 """Reasons for doubt that lie in the data, or in the forecasts, whatever was fitted."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
 from ..data.formats import listed, option
 from ..data.series import TimeSeries, time_in_words
-from ..inference.base import ALL_CLAIMS, Doubt
+from ..inference.base import ALL_CLAIMS, Doubt, Grade
 from ..inference.skill import ForecastSkill, mean_r2
 from ..inference.statespace.preparing import true_samples
 from .jumps import Jump, lasting_jump
@@ -18,14 +20,15 @@ from .transforms import transformed_species
 _CONSTANT_TOTAL = 0.02
 # A lasting jump by this factor swamps the rates' own course.
 _HUGE_JUMP = 8
-# What samples may be in place of abundances, and what to give instead.
-_OTHER_SCALES = {
-    transformed_species: ("logarithms or roots", "give the raw samples"),
-    presences: ("presence and absence", "give counts or cover if you have them"),
-    ranks: ("the ranks of a scale", "if they are, give each class's midpoint"),
+# What samples may be in place of abundances, what to give instead, and the best grade without it.
+_OTHER_SCALES: dict[Callable[[TimeSeries], list[str]], tuple[str, str, Grade]] = {
+    transformed_species: ("logarithms or roots", "give the raw samples", "rough"),
+    presences: ("presence and absence", "give counts or cover if you have them", "rough"),
+    ranks: ("the ranks of a scale", "if they are, give each class's midpoint", "rough"),
     frequencies: (
         "frequencies among quadrats or traps, which level off when all are occupied",
         "if they are k of n, give -log(1 - k / (n + 1))",
+        "unreliable",
     ),
 }
 
@@ -72,13 +75,13 @@ def _doubts_about_the_numbers(series: TimeSeries) -> list[Doubt]:
             f"{option('missing')}"
         )
         doubts.append(Doubt(ALL_CLAIMS, "unreliable", reason))
-    for suspects, (look, remedy) in _OTHER_SCALES.items():
+    for suspects, (look, remedy, grade) in _OTHER_SCALES.items():
         if species := suspects(series):
             reason = (
                 f"the samples of {listed(species, 4)} look like {look}, and are taken for "
                 f"abundances; {remedy}"
             )
-            doubts.append(Doubt(ALL_CLAIMS, "rough", reason))
+            doubts.append(Doubt(ALL_CLAIMS, grade, reason))
     return doubts
 
 

@@ -61,11 +61,15 @@ def test_counts_and_densities_pass(mean):
 
 
 @pytest.mark.parametrize(
-    ("recorded", "words"),
-    [(as_presences, "presence and"), (as_ranks, "midpoint"), (as_frequencies, "k of n")],
+    ("recorded", "grade", "words"),
+    [
+        (as_presences, "rough", "presence and"),
+        (as_ranks, "rough", "midpoint"),
+        (as_frequencies, "unreliable", "k of n"),
+    ],
 )
-def test_the_doubt_says_what_to_give_instead(recorded, words):
+def test_the_doubt_says_what_to_give_instead(recorded, grade, words):
     series = jp.TimeSeries(TS, 1.0 * recorded(np.random.default_rng(0)))
     skill = ForecastSkill.of(series, np.roll(series.values, -1, 0))
     doubt = doubts_in(series, skill, calibrated=True)[0]
-    assert doubt.grade == "rough" and words in doubt.reason and "'x1'" in doubt.reason
+    assert doubt.grade == grade and words in doubt.reason and "'x1'" in doubt.reason
