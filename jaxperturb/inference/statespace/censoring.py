@@ -32,9 +32,8 @@ def _ceiling(column: np.ndarray, linked: np.ndarray) -> float:
         return np.inf
     # An exact run piles up where it settles, but then stays, or always falls to the same value.
     after = column[1:][linked & (column[:-1] == distinct[-1])]
-    return (
-        distinct[-1] if len(np.unique(after[after < distinct[-1]])) >= _FEWEST_WAYS_DOWN else np.inf
-    )
+    ways_down = np.unique(after[after < distinct[-1]])
+    return distinct[-1] if len(ways_down) >= _FEWEST_WAYS_DOWN else np.inf
 
 
 def ceilings(series: TimeSeries) -> np.ndarray:

@@ -47,7 +47,7 @@ def _bounds(column: np.ndarray) -> np.ndarray:
 def spread_within_classes(series: TimeSeries, counted: np.ndarray) -> tuple[TimeSeries, np.ndarray]:
     """The series, and the sd of the error in each logarithm that comes from its class alone.
 
-    The same on every call, so that a saved fit finds its data again.
+    The same on every call, so that refits on parts of a series see the same samples.
     """
     values, rng = np.array(series.values, float), np.random.default_rng(0)
     errors = np.zeros_like(values)

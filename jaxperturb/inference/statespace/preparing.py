@@ -37,7 +37,10 @@ def why_not_abundances(series: TimeSeries) -> str | None:
     return None
 
 
-def _counted(series: TimeSeries, observations: str, effort: np.ndarray) -> np.ndarray:
+def _counted(
+    series: TimeSeries, observations: str, effort: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """`most` holds each column's ceiling."""
     values = np.asarray(series.values)
     whole = (np.isnan(values) | ((values >= 0) & (values == np.round(values)))).all(0)
     if observations == "counts" and not whole.all():
@@ -53,8 +56,7 @@ def _counted(series: TimeSeries, observations: str, effort: np.ndarray) -> np.nd
         on_a_grid = np.gcd.reduce(np.nan_to_num(counts).astype(np.int64)) > 1
         linked = np.append(series.linked, False)
         # Only a measurement's likelihood allows for a ceiling.
-        uncapped = np.isinf(ceilings(series))
-        return small & uncapped & ~on_a_grid & ~steadier_than_poisson(counts, linked, effort)
+        return small & np.isinf(most) & ~on_a_grid & ~steadier_than_poisson(counts, linked, effort)
     return np.full(len(whole), observations == "counts")
 
 
@@ -113,7 +115,8 @@ def prepare(
         raise DataError(f"no state-space model suits this series: {cause}")
     efforts, covariates = split_effort(series, effort)
     allowed, index = allowed_by(links, series.species), np.arange(size)
-    counted, codes = _counted(series, observations, efforts), series.labels.replicate_codes()
+    most, codes = ceilings(series), series.labels.replicate_codes()
+    counted = _counted(series, observations, efforts, most)
     absent = absent_cells(np.where(kept[:, None], series.values, np.nan), codes)
     spread, class_errors = spread_within_classes(series, counted)
     data = Data(
@@ -127,7 +130,7 @@ def prepare(
         partners=(index[:, None] + index) % size,
         allowed=allowed,
         class_errors=class_errors,
-        ceilings=np.where(counted, np.inf, ceilings(series)),
+        ceilings=np.where(counted, np.inf, most),
     )
     partners = data.partners
     if data.wide:

@@ -79,6 +79,7 @@ def held_out_forecasts(settings: Settings, series: TimeSeries, tick: Tick) -> np
     sampled = true_samples(series)
     # Whether a species will stay absent is not known beforehand.
     present, absent = np.isfinite(np.asarray(sampled.values)), np.zeros_like(whole.absent)
+    # Nor is the next sample's class, which its error would give away.
     whole = dataclasses.replace(
         whole, series=sampled, present=present, absent=absent, class_errors=0 * whole.class_errors
     )
