@@ -12,7 +12,7 @@ from ..inference.skill import ForecastSkill, mean_r2
 from ..inference.statespace.preparing import true_samples
 from .jumps import Jump, lasting_jump
 from .missing_codes import missing_codes
-from .scales import frequencies, presences, ranks
+from .scales import cover_or_frequencies, frequencies, presences, ranks
 from .serial_dependence import depends_on_the_past
 from .transforms import transformed_species
 
@@ -24,6 +24,12 @@ _HUGE_JUMP = 8
 _OTHER_SCALES: dict[Callable[[TimeSeries], list[str]], tuple[str, str, Grade]] = {
     transformed_species: ("logarithms or roots", "give the raw samples", "rough"),
     presences: ("presence and absence", "give counts or cover if you have them", "rough"),
+    cover_or_frequencies: (
+        "either cover or frequencies among quadrats",
+        "percent cover can stay, but for k of n quadrats give -log(1 - k / (n + 1)), and for ranks "
+        "each class's midpoint",
+        "rough",
+    ),
     ranks: ("the ranks of a scale", "if they are, give each class's midpoint", "rough"),
     frequencies: (
         "frequencies among quadrats or traps, which level off when all are occupied",

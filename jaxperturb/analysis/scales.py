@@ -16,6 +16,8 @@ _FEWEST_QUADRATS, _MOST_QUADRATS = 8, 100
 _FEWEST_FULL, _STEEPEST_TAIL = 9, 3
 # As a share of a step, for fractions that were rounded.
 _OFF_THE_GRID = 0.15
+# Cover is judged to the nearest 10, 5 or 1 percent, and written as a percentage or a fraction.
+_COVER_STEPS, _FULL_COVER = (10, 20, 100), (1, 100)
 
 
 def _columns(series: TimeSeries) -> list[np.ndarray]:
@@ -48,17 +50,34 @@ def ranks(series: TimeSeries) -> list[str]:
     return _named(series, small & steadier_than_poisson(counts, linked, np.ones(len(series))))
 
 
-def _fills_its_quadrats(column: np.ndarray) -> bool:
+def _quadrats(column: np.ndarray) -> int:
+    """How many there seem to be, if they are often all occupied; otherwise zero."""
     distinct, counts = np.unique(column, return_counts=True)
     if len(distinct) < _FEWEST_QUADRATS or distinct[0] < 0:
-        return False
+        return 0
     quadrats = np.round(distinct[-1] / np.diff(distinct[-4:]).mean())
     filled = distinct / distinct[-1] * quadrats
     on_a_grid = quadrats <= _MOST_QUADRATS and np.abs(filled - filled.round()).max() < _OFF_THE_GRID
-    return bool(on_a_grid and counts[-1] >= max(_FEWEST_FULL, counts[-2] / _STEEPEST_TAIL))
+    often_full = counts[-1] >= max(_FEWEST_FULL, counts[-2] / _STEEPEST_TAIL)
+    return int(quadrats) if on_a_grid and often_full else 0
+
+
+def _fill_their_quadrats(series: TimeSeries) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that seem to, and those that an estimate of cover would explain as well."""
+    quadrats = np.array([_quadrats(column) for column in _columns(series)])
+    full = (quadrats > 0) & np.isinf(ceilings(series))
+    highest = np.nanmax(np.asarray(series.values, float), 0)
+    rounded = np.isin(quadrats, _COVER_STEPS) & np.isin(highest, _FULL_COVER)
+    return full, rounded | np.isin(series.species, ranks(series))
 
 
 def frequencies(series: TimeSeries) -> list[str]:
     """Shares of a fixed number of quadrats or traps, of which often all are occupied."""
-    full = np.array([_fills_its_quadrats(column) for column in _columns(series)])
-    return _named(series, full & np.isinf(ceilings(series)))
+    full, like_cover = _fill_their_quadrats(series)
+    return _named(series, full & ~like_cover)
+
+
+def cover_or_frequencies(series: TimeSeries) -> list[str]:
+    """Rounded cover that often reaches 100% looks the same as such shares, and so do ten ranks."""
+    full, like_cover = _fill_their_quadrats(series)
+    return _named(series, full & like_cover)
