@@ -32,6 +32,9 @@ _TAYLOR_SPREAD = 0.5
 # As a share of a usual change. No model is exact, and one that had to follow exact samples would
 # bend wildly to do so.
 _LEAST_ERROR = 0.03
+# Freedom is a sum of shares f, and grows with the log sd by Σ 2f(1 − f). With their mean in place
+# of each, this factor brings the walk nearest to the exact posterior of a persistent series.
+_GAIN_IN_FREEDOM = 1.2
 
 
 def _matrix_power(
@@ -41,7 +44,7 @@ def _matrix_power(
     return (vectors * jnp.clip(values, low, high) ** power) @ vectors.T
 
 
-class _Balance(NamedTuple):
+class Balance(NamedTuple):
     """For each species, of one kind of noise; or of all kinds, stacked."""
 
     squares: Array
@@ -50,7 +53,7 @@ class _Balance(NamedTuple):
     correlation: Array
 
 
-def _noise_step(balance: _Balance, velocity: Array, kicks: Kicks) -> Array:
+def noise_step(balance: Balance, intervals: ArrayLike, velocity: Array, kicks: Kicks) -> Array:
     """The change in each log sd.
 
     One survey measures its species about equally well, and they meet like weather. So each log sd
@@ -65,6 +68,11 @@ def _noise_step(balance: _Balance, velocity: Array, kicks: Kicks) -> Array:
     curvature = 1 / spread**2 / 2
     top = jnp.maximum(squares, 0) + 1 / size + jnp.maximum(pull, 0) + curvature
     bottom = jnp.maximum(freedom, 0) + jnp.maximum(-pull, 0) + curvature
+    # A walk lingers where its steps are short, here at large shocks, unless it drifts by the slope
+    # of their variance (Ma et al. 2015). The other kinds are left that lean, as a prior: samples
+    # are seldom exact, and hidden drivers are there to widen the intervals.
+    gain = _GAIN_IN_FREEDOM * freedom[1].clip(0) * (1 - freedom[1] / intervals).clip(0)
+    bottom = bottom.at[1].add(kicks.exploring * gain / bottom[1])
     # Correlated shocks pin the ratios of their sds far more tightly than their common size.
     stiffness = (jnp.eye(size) + correlation * jnp.linalg.inv(correlation)) / 2
     give = jax.vmap(lambda matrix: _matrix_power(matrix, -0.5))(stiffness)
@@ -105,11 +113,11 @@ class _Shocks(NamedTuple):
     freedom: Array
     shrinking: float = 1.0
 
-    def balance(self, pace: Array) -> _Balance:
+    def balance(self, pace: Array) -> Balance:
         sd, whiten = jnp.sqrt(jnp.diag(self.covariance)), inverse_root(self.covariance).T
         squares, freedom = (jnp.diag(self.covariance @ whiten.T @ x @ whiten) for x in self[1:3])
         correlation = self.covariance / sd / sd[:, None]
-        return _Balance(squares, freedom + (sd / pace) ** 2, jnp.log(sd), correlation)
+        return Balance(squares, freedom + (sd / pace) ** 2, jnp.log(sd), correlation)
 
     def rescaled(self, step: Array, pace: Array) -> Array:
         sd = jnp.maximum(jnp.sqrt(jnp.diag(self.covariance)) * jnp.exp(step), 1e-3 * pace)
@@ -147,9 +155,9 @@ def new_noise(
 
     # What each adds to its freedom is a half-normal prior, for a level that nothing informs.
     observed = observed_squares, observed_freedom + relative**2, jnp.log(relative), jnp.eye(size)
-    balances = _Balance(*observed), *(kind.balance(model.pace) for kind in kinds)
+    balances = Balance(*observed), *(kind.balance(model.pace) for kind in kinds)
     balance = jax.tree.map(lambda *rows: jnp.stack(rows), *balances)
-    step = _noise_step(balance, velocity, kicks)
+    step = noise_step(balance, model.linked.sum(), velocity, kicks)
     # At zero the search would stall.
     least = jnp.where(observations.counted, 1e-4, _LEAST_ERROR) * model.pace
     least = jnp.maximum(least, observations.least_error) / to_relative
