@@ -9,6 +9,7 @@ from . import (
     beyond_family,
     changing,
     driven,
+    faint,
     held_out,
     in_family,
     incomplete,
@@ -57,6 +58,7 @@ COMPLETE = (
         "failed_traps slips gap_filled off_season late_start cover_classes classed_cycle ceiling "
         "census observers detectability",
     )
+    | _kinds(faint, "counted_chain counted_generations")
     | _kinds(turnover, "invasion eradication releases")
     | _kinds(changing, "slowing_down rewired new_method wilder_weather")
     | _kinds(
