@@ -1,6 +1,6 @@
 """How right `analyze` is on simulated surveys, and whether its verdict knows.
 
-Run with `python -m benchmarks.trust`. Seeds below 12,040 were used in development.
+Run with `python -m benchmarks.trust`. Seeds below 12,060 were used in development.
 """
 
 import argparse
@@ -105,7 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(surveys.KINDS))
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=[12040, 12045], metavar=("FROM", "TO")
+        "--seeds", type=int, nargs=2, default=[12060, 12063], metavar=("FROM", "TO")
     )
     parser.add_argument("--method", default="auto")
     parser.add_argument("--out", help="a CSV file for every run's scores")

@@ -59,7 +59,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(surveys.KINDS))
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=[12040, 12041], metavar=("FROM", "TO")
+        "--seeds", type=int, nargs=2, default=[12060, 12061], metavar=("FROM", "TO")
     )
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
